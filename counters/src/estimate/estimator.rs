@@ -1,0 +1,98 @@
+//! The stretching window and the alarm.
+
+use std::time::Duration;
+
+use super::{Evidence, History, Model};
+
+/// The window stretches until it holds this many errors, which fix a rate to within about 50 %.
+const ENOUGH_ERRORS: f64 = 20.0;
+/// Fewer errors than this never raise an alarm: one burst can spoil two frames.
+const FEWEST_ERRORS: f64 = 3.0;
+/// The log-likelihood ratio at which a recent span is taken to be above the raise threshold. A link
+/// right at the threshold reaches it in fewer than 1 of 20,000 spans.
+const CONVINCING: f64 = 10.0;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Thresholds {
+    pub raise: f64,
+    pub reuse: f64,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Estimator {
+    history: History,
+    /// While the alarm is raised: all evidence since the link last looked worse than the reuse
+    /// threshold. It is kept apart because a quiet link needs longer than any window to clear.
+    recovery: Option<Evidence>,
+}
+
+impl Estimator {
+    pub fn new(window: Duration, max_window: Duration) -> Self {
+        Self { history: History::new(window, max_window), recovery: None }
+    }
+
+    pub fn alarm(&self) -> bool {
+        self.recovery.is_some()
+    }
+
+    /// Adds confirmed evidence, which alone may change the alarm.
+    pub fn push(&mut self, now: Duration, seen: Evidence, model: Model, thresholds: Thresholds) {
+        self.history.push(now, seen);
+        match self.recovery {
+            Some(recovery) => self.recover(recovery + seen, model, thresholds.reuse),
+            None if seen.errors > 0.0 => self.consider_raising(model, thresholds.raise),
+            None => {}
+        }
+    }
+
+    /// The evidence in the window, with `latest` as its newest part.
+    pub fn window(&self, latest: Evidence) -> Evidence {
+        let mut seen = latest;
+        for earlier in self.history.recent() {
+            if self.history.fills_window(&seen) && seen.errors >= ENOUGH_ERRORS {
+                break;
+            }
+            seen = latest + earlier;
+        }
+        seen
+    }
+
+    fn consider_raising(&mut self, model: Model, raise: f64) {
+        let surprise = |seen: &Evidence| {
+            let expected = model.expected(seen, raise);
+            let above = seen.errors >= FEWEST_ERRORS && seen.errors > expected;
+            if above {
+                seen.errors * (seen.errors / expected).ln() - seen.errors + expected
+            } else {
+                0.0
+            }
+        };
+        let spans = (1..).zip(self.history.recent().map(|seen| surprise(&seen)));
+        let strongest = spans.max_by(|a, b| a.1.total_cmp(&b.1));
+        let window = self.window(Evidence::default());
+        if let Some((buckets, CONVINCING..)) = strongest {
+            // The fault began with that span. Clean bits from before it would only dilute the rate.
+            self.history.keep(buckets);
+        } else if window.errors < ENOUGH_ERRORS || model.value(&window) <= raise {
+            return;
+        }
+        self.recovery = Some(Evidence::default());
+    }
+
+    fn recover(&mut self, recovery: Evidence, model: Model, reuse: f64) {
+        self.recovery = if recovery.errors > model.expected(&recovery, reuse) {
+            Some(Evidence::default())
+        } else if self.history.fills_window(&recovery)
+            && !recovery.is_empty()
+            && model.bounds(&recovery).1 < reuse
+        {
+            // The fault's errors are history, and must not raise the alarm again.
+            let since =
+                self.history.recent().take_while(|seen| seen.errors <= recovery.errors).count();
+            self.history.keep(since);
+            None
+        } else {
+            Some(recovery)
+        };
+    }
+}

@@ -1,0 +1,92 @@
+//! Recent evidence in bounded memory: fine near the present, coarser with age.
+
+use std::time::Duration;
+
+use super::Evidence;
+
+/// A bucket may span this share of its age, or of the shortest window if that is more.
+const RESOLUTION: f64 = 1.0 / 8.0;
+
+#[derive(Debug, Clone, Copy)]
+struct Bucket {
+    /// When its evidence ended, in seconds.
+    end: f64,
+    seen: Evidence,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct History {
+    window: f64,
+    max_window: f64,
+    /// Oldest first.
+    buckets: Vec<Bucket>,
+}
+
+impl History {
+    pub fn new(window: Duration, max_window: Duration) -> Self {
+        Self {
+            window: window.as_secs_f64(),
+            max_window: max_window.as_secs_f64(),
+            buckets: Vec::new(),
+        }
+    }
+
+    /// Whether `seen` spans the shortest window, give or take the jitter of polls.
+    pub fn fills_window(&self, seen: &Evidence) -> bool {
+        seen.seconds >= 0.99 * self.window
+    }
+
+    pub fn push(&mut self, now: Duration, seen: Evidence) {
+        let now = now.as_secs_f64();
+        self.buckets.retain(|bucket| now - bucket.end < self.max_window);
+        self.buckets.dedup_by(|newer, older| {
+            let merged = older.seen + newer.seen;
+            let fits = merged.seconds.max(newer.end - older.end)
+                <= RESOLUTION * self.window.max(now - newer.end);
+            if fits {
+                *older = Bucket { end: newer.end, seen: merged };
+            }
+            fits
+        });
+        self.buckets.push(Bucket { end: now, seen });
+    }
+
+    /// The sums of the newest bucket, of the newest two, and so on.
+    pub fn recent(&self) -> impl Iterator<Item = Evidence> {
+        self.buckets.iter().rev().scan(Evidence::default(), |sum, bucket| {
+            *sum += bucket.seen;
+            Some(*sum)
+        })
+    }
+
+    /// Forgets all but the newest `count` buckets.
+    pub fn keep(&mut self, count: usize) {
+        self.buckets.drain(..self.buckets.len().saturating_sub(count));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn memory_is_bounded_and_the_window_is_kept() {
+        for (poll_ms, window, max_window, polls) in
+            [(1000, 10, 900, 5000), (10, 1, 86_400, 300_000)]
+        {
+            let poll = Duration::from_millis(poll_ms);
+            let mut history =
+                History::new(Duration::from_secs(window), Duration::from_secs(max_window));
+            for count in 1..=polls {
+                history.push(
+                    poll * count,
+                    Evidence { seconds: poll.as_secs_f64(), ..Evidence::default() },
+                );
+                assert!(history.buckets.len() < 150);
+            }
+            let kept = history.recent().last().unwrap().seconds;
+            let wanted = (poll * polls).as_secs_f64().min(max_window as f64);
+            assert!((0.999..1.13).contains(&(kept / wanted)), "{kept} of {wanted}");
+        }
+    }
+}

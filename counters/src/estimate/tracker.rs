@@ -1,0 +1,167 @@
+//! Turns running totals into steps, and keeps out what resets and wrong reads would add.
+//!
+//! A step is confirmed only when the next read continues from it. A value that is wrong for one
+//! poll, too high or too low, is therefore never confirmed.
+
+use std::time::Duration;
+
+/// A cached counter can catch up on this many seconds at once.
+const CACHE_SECONDS: f64 = 3.0;
+/// No counter of any link grows by this much in one step.
+const ABSURD: u64 = 1 << 56;
+/// For how many reads totals that fell may come back without that being taken for new errors.
+const MEMORY: u32 = 64;
+
+/// One total, and what it can do.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Counter {
+    pub total: u64,
+    /// The most that it can grow in a second, if the link's speed is known.
+    pub max_rate: Option<f64>,
+    /// Whether it is known to wrap at 2^32.
+    pub narrow: bool,
+}
+
+impl Counter {
+    pub fn wide(total: u64, max_rate: Option<f64>) -> Self {
+        Self { total, max_rate, narrow: false }
+    }
+
+    fn growth_from(self, earlier: u64, seconds: f64) -> Option<u64> {
+        let can_wrap = self.narrow && self.max_rate.is_some() && earlier >> 32 == 0;
+        let growth = match self.total.checked_sub(earlier) {
+            None if can_wrap => self.total + (1 << 32) - earlier,
+            growth => growth?,
+        };
+        let possible =
+            self.max_rate.is_none_or(|rate| growth as f64 <= rate * (seconds + CACHE_SECONDS));
+        (possible && growth < ABSURD).then_some(growth)
+    }
+}
+
+/// By how much each total grew between two reads.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Step {
+    pub seconds: f64,
+    pub growth: Vec<u64>,
+}
+
+#[derive(Debug, Clone)]
+struct Read {
+    at: Duration,
+    counters: Vec<Counter>,
+}
+
+impl Read {
+    /// `None` if this read cannot follow `earlier`.
+    fn step_from(&self, earlier: &Self) -> Option<Step> {
+        let seconds = self.at.checked_sub(earlier.at)?.as_secs_f64();
+        let pairs = self.counters.iter().zip(&earlier.counters);
+        let growth: Vec<u64> =
+            pairs.map(|(now, then)| now.growth_from(then.total, seconds)).collect::<Option<_>>()?;
+        (self.counters.len() == earlier.counters.len()).then_some(Step { seconds, growth })
+    }
+}
+
+/// Follows a group of totals that are read together.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Tracker {
+    /// Where the last confirmed step ended.
+    anchor: Option<Read>,
+    /// The step from there that waits for confirmation, and its end.
+    pending: Option<(Read, Step)>,
+    /// A read that fitted neither: a wrong one, or the first after a reset.
+    stray: Option<Read>,
+    /// The last read before a reset, and for how many more reads it is remembered.
+    before_reset: Option<(Read, u32)>,
+}
+
+impl Tracker {
+    /// Takes a read, and returns the earlier step that it confirms.
+    pub fn push(&mut self, at: Duration, counters: Vec<Counter>) -> Option<Step> {
+        let read = Read { at, counters };
+        if let Some((old, left)) = self.before_reset.take() {
+            if read.step_from(&old).is_some() {
+                // The totals are back where they were, so the jump holds nothing new.
+                *self = Self::default();
+            } else if left > 0 {
+                self.before_reset = Some((old, left - 1));
+            }
+        }
+        let stray = self.stray.take();
+        let Some(anchor) = &self.anchor else {
+            self.anchor = Some(read);
+            return None;
+        };
+        let last = self.pending.as_ref().map_or(anchor, |(read, _)| read);
+        if let Some(step) = read.step_from(last) {
+            let (end, confirmed) = self.pending.replace((read, step))?;
+            self.anchor = Some(end);
+            return Some(confirmed);
+        }
+        if let Some(step) = read.step_from(anchor) {
+            self.pending = Some((read, step));
+        } else if let Some(step) = stray.as_ref().and_then(|stray| read.step_from(stray)) {
+            self.before_reset = Some((last.clone(), MEMORY));
+            (self.anchor, self.pending) = (stray, Some((read, step)));
+        } else {
+            self.stray = Some(read);
+        }
+        None
+    }
+
+    /// The latest step, which nothing has confirmed yet.
+    pub fn pending(&self) -> Option<&Step> {
+        self.pending.as_ref().map(|(_, step)| step)
+    }
+
+    /// Whether the latest read continued from an earlier one, and time had passed between them.
+    pub fn advanced(&self) -> bool {
+        self.stray.is_none() && self.pending().is_some_and(|step| step.seconds > 0.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The growth that is confirmed in totals read a second apart.
+    fn confirmed(totals: &[u64], max_rate: Option<f64>, narrow: bool) -> u64 {
+        let mut tracker = Tracker::default();
+        let steps = (0..).zip(totals).filter_map(|(second, &total)| {
+            tracker.push(Duration::from_secs(second), vec![Counter { total, max_rate, narrow }])
+        });
+        steps.map(|step| step.growth[0]).sum()
+    }
+
+    #[test]
+    fn only_real_growth_is_confirmed() {
+        for (case, totals, growth) in [
+            ("the first read is a baseline", &[500, 500, 503, 503][..], 3),
+            ("a reset", &[500, 500, 0, 2, 2], 2),
+            ("too low once", &[500, 501, 0, 502, 502], 2),
+            ("too high once", &[500, 500, 90_000, 501, 501], 1),
+            ("all ones once", &[500, 500, u64::MAX, 501, 501], 1),
+            ("too high at first", &[90_000, 500, 501, 501], 1),
+            ("zero for a while", &[500, 500, 0, 0, 0, 0, 500, 501, 501], 1),
+            (
+                "a jump of 2^63 that stays",
+                &[5, 5, 1 << 63, 1 << 63, (1 << 63) + 1, (1 << 63) + 1],
+                1,
+            ),
+        ] {
+            assert_eq!(confirmed(totals, None, false), growth, "{case}");
+        }
+    }
+
+    #[test]
+    fn a_wrap_needs_a_narrow_counter_and_a_possible_result() {
+        let top = u64::from(u32::MAX);
+        let wrap = [top - 9, top - 9, 10, 10, 10];
+        assert_eq!(confirmed(&wrap, Some(1e6), true), 20);
+        assert_eq!(confirmed(&wrap, Some(1e6), false), 0);
+        assert_eq!(confirmed(&wrap, None, true), 0);
+        assert_eq!(confirmed(&[1000, 1000, 0, 0, 0], Some(1e6), true), 0, "a reset");
+        assert_eq!(confirmed(&[7, 7, top, 7, 7], Some(1.5e8), true), 0, "a failed register read");
+    }
+}

@@ -1,0 +1,156 @@
+//! The forward error correction codes of Ethernet.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::{Error, text};
+
+/// A port's FEC mode.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Deserialize)]
+#[serde(try_from = "String")]
+#[non_exhaustive]
+pub enum Fec {
+    /// No FEC.
+    Off,
+    /// BASE-R, or Firecode: (2112, 2080).
+    BaseR,
+    /// Reed-Solomon, of which the kernel does not say which. It is judged by the laxer limit.
+    Rs,
+    /// RS(528, 514), on 25 Gb/s NRZ lanes.
+    Rs528,
+    /// RS(544, 514), on PAM4 lanes.
+    Rs544,
+    /// The low-latency RS(272, 258).
+    Llrs,
+}
+
+impl Fec {
+    /// The pre-FEC BER up to which the code meets its target; `None` without FEC.
+    pub fn limit(self) -> Option<f64> {
+        match self {
+            Self::Off => None,
+            Self::BaseR => Some(1e-8),
+            Self::Rs528 => Some(5e-5),
+            // Not a published figure: it corrects as many symbols as RS(528), in half the length.
+            Self::Llrs => Some(1e-4),
+            Self::Rs | Self::Rs544 => Some(2.4e-4),
+        }
+    }
+
+    pub(crate) fn codeword_bits(self) -> f64 {
+        match self {
+            Self::Off | Self::BaseR => 2112.0,
+            Self::Llrs => 2720.0,
+            Self::Rs528 => 5280.0,
+            Self::Rs | Self::Rs544 => 5440.0,
+        }
+    }
+
+    /// The fewest wrong bits in a codeword that cannot be corrected.
+    pub(crate) fn bits_per_failure(self) -> f64 {
+        match self {
+            Self::Off | Self::BaseR => 2.0,
+            Self::Rs | Self::Rs528 | Self::Llrs => 8.0,
+            Self::Rs544 => 16.0,
+        }
+    }
+
+    /// Bits per second on the line, at a nominal speed in Mb/s.
+    pub(crate) fn line_rate(self, speed: u32) -> f64 {
+        let overhead =
+            if matches!(self, Self::Rs | Self::Rs544 | Self::Llrs) { 1.0625 } else { 1.03125 };
+        f64::from(speed) * 1e6 * overhead
+    }
+
+    /// Tells the two Reed-Solomon codes apart where the port's other facts allow it.
+    /// `most_symbols` is the highest bin of its histogram.
+    pub(crate) fn resolve(
+        self,
+        speed: Option<u32>,
+        lanes: Option<u32>,
+        most_symbols: Option<u32>,
+    ) -> Self {
+        let lane_speed = speed.zip(lanes).and_then(|(speed, lanes)| speed.checked_div(lanes));
+        match (self, speed, lane_speed) {
+            (Self::Rs, Some(200_000..), _) | (Self::Rs, _, Some(50_000..)) => Self::Rs544,
+            (Self::Rs, Some(..50_000), _) | (Self::Rs, _, Some(_)) => Self::Rs528,
+            (Self::Rs, ..) if most_symbols > Some(7) => Self::Rs544,
+            _ => self,
+        }
+    }
+}
+
+impl FromStr for Fec {
+    type Err = Error;
+
+    /// Takes the names as ethtool and data sheets write them: `RS`, `BaseR`, `RS(544,514)`.
+    fn from_str(name: &str) -> Result<Self, Error> {
+        let letters: String = name.chars().filter(char::is_ascii_alphanumeric).collect();
+        Ok(match letters.to_ascii_lowercase().replace("fec", "").as_str() {
+            "off" | "none" | "no" => Self::Off,
+            "baser" | "firecode" | "fc" => Self::BaseR,
+            "rs" => Self::Rs,
+            "rs528" | "rs528514" | "kr4" => Self::Rs528,
+            "rs544" | "rs544514" | "kp4" => Self::Rs544,
+            "llrs" | "rs272" | "rs272258" => Self::Llrs,
+            _ => {
+                let name = text::printable(name);
+                let known = "off, baser, rs, rs528, rs544 or llrs";
+                return Err(Error::Setting(format!("\"{name}\" is no FEC mode: use {known}")));
+            }
+        })
+    }
+}
+
+impl TryFrom<String> for Fec {
+    type Error = Error;
+
+    fn try_from(name: String) -> Result<Self, Error> {
+        name.parse()
+    }
+}
+
+impl fmt::Display for Fec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Off => "off",
+            Self::BaseR => "baser",
+            Self::Rs => "rs",
+            Self::Rs528 => "rs528",
+            Self::Rs544 => "rs544",
+            Self::Llrs => "llrs",
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_as_people_write_them() {
+        for (name, fec) in [
+            ("Off", Fec::Off),
+            ("BASE-R", Fec::BaseR),
+            ("RS-FEC", Fec::Rs),
+            ("RS(544,514)", Fec::Rs544),
+        ] {
+            assert_eq!(name.parse::<Fec>().unwrap(), fec);
+        }
+        assert!("auto".parse::<Fec>().unwrap_err().to_string().contains("rs528"));
+    }
+
+    #[test]
+    fn the_two_reed_solomon_codes_are_told_apart() {
+        for (speed, lanes, most_symbols, fec) in [
+            (25_000, None, None, Fec::Rs528),
+            (100_000, Some(4), Some(15), Fec::Rs528),
+            (100_000, Some(2), None, Fec::Rs544),
+            (100_000, None, Some(15), Fec::Rs544),
+            (100_000, Some(0), None, Fec::Rs),
+            (200_000, Some(8), None, Fec::Rs544),
+        ] {
+            assert_eq!(Fec::Rs.resolve(Some(speed), lanes, most_symbols), fec, "{speed} {lanes:?}");
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! One kind of error on one port, from its totals to its BER.
+
+use std::time::Duration;
+
+use super::input::Input;
+use crate::estimate::{Estimator, Evidence, Thresholds, Tracker};
+use crate::{Ber, Missing};
+
+/// The windows of a gauge.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Timing {
+    pub window: Duration,
+    pub max_window: Duration,
+    /// How long a value stands while its counters are missing or make no sense.
+    pub patience: Duration,
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct Series {
+    timing: Timing,
+    tracker: Tracker,
+    estimator: Estimator,
+    /// The latest input, without its totals.
+    input: Option<Input>,
+    /// When the counters last made a step.
+    advanced: Duration,
+    /// Why the latest poll brought no input.
+    excuse: Option<Missing>,
+}
+
+impl Series {
+    pub fn new(timing: Timing) -> Self {
+        Self {
+            timing,
+            tracker: Tracker::default(),
+            estimator: Estimator::new(timing.window, timing.max_window),
+            input: None,
+            advanced: Duration::ZERO,
+            excuse: None,
+        }
+    }
+
+    pub fn alarm(&self) -> bool {
+        self.estimator.alarm()
+    }
+
+    /// Takes a poll's `inputs`, best first.
+    pub fn update(
+        &mut self,
+        now: Duration,
+        inputs: Result<Vec<Input>, Missing>,
+        thresholds: Thresholds,
+    ) {
+        let input = inputs.and_then(|inputs| self.choose(now, inputs).ok_or(Missing::Stale));
+        self.excuse = input.as_ref().err().cloned();
+        let Ok(mut input) = input else { return };
+        match &self.input {
+            Some(old) if old.continues_in(&input) => {}
+            // Totals of two counters are never compared, but the evidence so far still holds.
+            Some(old) if old.model() == input.model() => {
+                (self.tracker, self.advanced) = (Tracker::default(), now)
+            }
+            _ => *self = Self { advanced: now, ..Self::new(self.timing) },
+        }
+        if let Some(step) = self.tracker.push(input.at, std::mem::take(&mut input.counters)) {
+            self.estimator.push(now, input.evidence(&step), input.model(), thresholds);
+        }
+        if self.tracker.advanced() {
+            self.advanced = now;
+        }
+        self.input = Some(input);
+    }
+
+    /// Stays with the counter in use unless a better one turns up, or it has been gone for long.
+    fn choose(&self, now: Duration, inputs: Vec<Input>) -> Option<Input> {
+        let current = self.input.as_ref().filter(|_| !self.is_stale(now));
+        inputs
+            .into_iter()
+            .find(|input| current.is_none_or(|current| input.rank() <= current.rank()))
+    }
+
+    fn is_stale(&self, now: Duration) -> bool {
+        now.saturating_sub(self.advanced) > self.timing.patience
+    }
+
+    pub fn ber(&self, now: Duration) -> Result<Ber, Missing> {
+        let excuse = |otherwise| self.excuse.clone().unwrap_or(otherwise);
+        let input = self.input.as_ref().ok_or_else(|| excuse(Missing::Starting))?;
+        if self.is_stale(now) {
+            return Err(excuse(Missing::Stale));
+        }
+        // An unconfirmed step may show that the link is clean, but never that it is bad.
+        let pending = self.tracker.pending().map(|step| input.evidence(step));
+        let clean = pending.filter(|seen| seen.errors <= 0.0);
+        let seen = self.estimator.window(clean.unwrap_or_default());
+        let too_early = seen.errors <= 0.0 && seen.seconds < input.lag.as_secs_f64();
+        if seen.is_empty() || too_early {
+            let idle = seen.is_empty() && clean.is_some() && seen.seconds > 0.0;
+            return Err(excuse(if idle { Missing::Idle } else { Missing::Starting }));
+        }
+        Ok(describe(input, &seen))
+    }
+}
+
+fn describe(input: &Input, seen: &Evidence) -> Ber {
+    let model = input.model();
+    let (lower, upper) = model.bounds(seen);
+    Ber {
+        kind: input.kind(),
+        value: model.value(seen),
+        lower,
+        upper,
+        errors: seen.errors as u64,
+        bits: model.bits(seen),
+        window: Duration::try_from_secs_f64(seen.seconds).unwrap_or(Duration::MAX),
+        source: input.source,
+        caveat: input.caveat(seen),
+    }
+}

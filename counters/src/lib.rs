@@ -1,0 +1,45 @@
+//! Interface counters in, one [`Reading`] per interface out.
+//!
+//! Start from [`Meter`], which polls a host's interfaces, or [`Poller`], which does so on a thread.
+//! [`Gauge`] is the part for one port; it reads no counter and no clock, so it runs in virtual time.
+
+mod estimate;
+mod event_log;
+mod fec;
+mod gauge;
+mod meter;
+mod pattern;
+mod poller;
+mod reading;
+mod sample;
+mod settings;
+mod source;
+pub mod text;
+
+pub use event_log::EventLog;
+pub use fec::Fec;
+pub use gauge::Gauge;
+pub use meter::Meter;
+pub use pattern::Pattern;
+pub use poller::{Poller, Snapshot};
+pub use reading::{Ber, BerKind, Caveat, Lane, Missing, Reading, Source};
+pub use sample::{Bin, FecCounters, FrameCounters, Sample};
+pub use settings::{InterfaceRule, IoamBer, Settings};
+pub use source::Driver;
+
+/// A setting that cannot work, or a source that cannot be opened.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A setting is out of range, or contradicts another.
+    #[error("{0}")]
+    Setting(String),
+    /// A source cannot be read.
+    #[error("cannot read {what}: {cause}")]
+    Source {
+        /// The file, directory or kernel interface.
+        what: String,
+        /// What the system said.
+        cause: std::io::Error,
+    },
+}

@@ -1,0 +1,217 @@
+//! What is known about one interface after a poll.
+
+use std::ffi::OsString;
+use std::fmt;
+use std::time::Duration;
+
+use crate::{Fec, IoamBer};
+
+/// Where counters came from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[non_exhaustive]
+pub enum Source {
+    /// The FEC statistics of ethtool netlink.
+    EthtoolFec,
+    /// The standard `eth-mac` group of ethtool netlink.
+    EthtoolMac,
+    /// The driver's own counters, as `ethtool -S` prints them.
+    Driver,
+    /// The link statistics of rtnetlink.
+    #[default]
+    Rtnetlink,
+    /// `/sys/class/net`.
+    Sysfs,
+    /// `/proc/net/dev`, whose "frame" column holds more than CRC errors.
+    Procfs,
+    /// A file in the counters directory.
+    File,
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::EthtoolFec => "ethtool-fec",
+            Self::EthtoolMac => "ethtool-mac",
+            Self::Driver => "driver",
+            Self::Rtnetlink => "rtnetlink",
+            Self::Sysfs => "sysfs",
+            Self::Procfs => "procfs",
+            Self::File => "file",
+        })
+    }
+}
+
+/// What a BER was derived from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum BerKind {
+    /// Frames that failed their CRC.
+    Crc,
+    /// FEC blocks that could not be corrected.
+    PostFec,
+    /// What FEC corrected.
+    PreFec,
+}
+
+/// Why a BER may be off by more than its bounds say.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Caveat {
+    /// The counters hide some errors, so the true rate may be higher.
+    AtLeast,
+    /// The counter holds other faults too, so the true rate may be lower.
+    AtMost,
+    /// The counter has always been 0, and the driver is not known to fill it.
+    UnknownDriver,
+    /// Frames fail their CRC although FEC repairs everything, as behind a cut-through switch.
+    PassedOn,
+}
+
+/// A bit error rate, with what it rests on.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Ber {
+    /// What was counted.
+    pub kind: BerKind,
+    /// Wrong bits per bit. With no errors it is the upper bound, so it is never zero.
+    pub value: f64,
+    /// The lower end of the 95 % interval.
+    pub lower: f64,
+    /// The upper end.
+    pub upper: f64,
+    /// The frames, blocks or bits that were counted as wrong.
+    pub errors: u64,
+    /// The bits among which they were.
+    pub bits: f64,
+    /// The time in which they passed.
+    pub window: Duration,
+    /// Where the counters came from.
+    pub source: Source,
+    /// A reason for doubt.
+    pub caveat: Option<Caveat>,
+}
+
+impl Ber {
+    /// Whether no error was seen, which makes `value` the 95 % upper bound.
+    pub fn is_bound(&self) -> bool {
+        self.errors == 0
+    }
+}
+
+/// Why there is no BER.
+#[derive(Debug, Clone, PartialEq, Eq, Default)]
+#[non_exhaustive]
+pub enum Missing {
+    /// A rate needs a second poll, and errors a third that confirms them.
+    #[default]
+    Starting,
+    /// No frame arrived in the longest window.
+    Idle,
+    /// The link is down.
+    LinkDown,
+    /// The driver or device, which is named where known, counts no errors.
+    NoCounters(Option<String>),
+    /// The port runs without FEC.
+    FecOff,
+    /// The port has no FEC counters.
+    NoFecCounters,
+    /// FEC counters give a rate only together with the link's speed.
+    UnknownSpeed,
+    /// The counters have stopped coming, or keep contradicting each other.
+    Stale,
+    /// The counters could not be read, for the reason given.
+    Unreadable(String),
+}
+
+impl fmt::Display for Missing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Starting => f.write_str("waiting for more polls"),
+            Self::Idle => f.write_str("no frames received"),
+            Self::LinkDown => f.write_str("link is down"),
+            Self::NoCounters(Some(driver)) => write!(f, "{driver} has no error counters"),
+            Self::NoCounters(None) => f.write_str("no error counters"),
+            Self::FecOff => f.write_str("FEC is off"),
+            Self::NoFecCounters => f.write_str("no FEC counters"),
+            Self::UnknownSpeed => f.write_str("link speed is unknown"),
+            Self::Stale => f.write_str("counters are not being updated"),
+            Self::Unreadable(why) => f.write_str(why),
+        }
+    }
+}
+
+/// The lane on which FEC corrects the most.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Lane {
+    /// Its number, from 0.
+    pub index: usize,
+    /// Its share of all recent corrections, from 0 to 1.
+    pub share: f64,
+}
+
+/// The state of one interface's receive side.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Reading {
+    /// The interface's name.
+    pub interface: OsString,
+    /// The port whose errors these are, if that is another interface: the one under a VLAN or
+    /// macvlan, or a bond's worst member.
+    pub port: Option<OsString>,
+    /// The members of a bond, each of which has a reading of its own.
+    pub members: Vec<OsString>,
+    /// Whether the settings ask for this interface, or for one that rests on it.
+    pub wanted: bool,
+    /// The nominal speed in Mb/s.
+    pub speed: Option<u32>,
+    /// The FEC mode.
+    pub fec: Option<Fec>,
+    /// Damage that costs frames.
+    pub delivered: Result<Ber, Missing>,
+    /// Damage that FEC repairs.
+    pub pre_fec: Result<Ber, Missing>,
+    /// Whether the alarm on delivered BER is raised.
+    pub delivered_alarm: bool,
+    /// Whether the alarm on pre-FEC BER is raised.
+    pub pre_fec_alarm: bool,
+    /// Frames dropped for their CRC in the window.
+    pub crc_drops: Option<u64>,
+    /// The lane with the most corrections, on a port with several.
+    pub worst_lane: Option<Lane>,
+    /// The share of the speed in use, from 0 to 1: received, then sent.
+    pub utilisation: [Option<f64>; 2],
+    /// Which BER the settings want in IOAM traces.
+    pub ioam_ber: IoamBer,
+}
+
+impl Reading {
+    /// A reading that has no value, for the reason given.
+    pub fn missing(interface: OsString, why: Missing) -> Self {
+        Self {
+            interface,
+            port: None,
+            members: Vec::new(),
+            wanted: true,
+            speed: None,
+            fec: None,
+            delivered: Err(why.clone()),
+            pre_fec: Err(why),
+            delivered_alarm: false,
+            pre_fec_alarm: false,
+            crc_drops: None,
+            worst_lane: None,
+            utilisation: [None; 2],
+            ioam_ber: IoamBer::Delivered,
+        }
+    }
+
+    /// The A bit: whether either alarm is raised.
+    pub fn anomalous(&self) -> bool {
+        self.delivered_alarm || self.pre_fec_alarm
+    }
+
+    /// By what factor the pre-FEC BER may rise before it reaches the code's limit.
+    pub fn fec_margin(&self) -> Option<f64> {
+        Some(self.fec?.limit()? / self.pre_fec.as_ref().ok()?.value)
+    }
+}

@@ -1,0 +1,107 @@
+//! One read of a port's counters. Counts are totals; `None` is a counter that was not there.
+
+use std::time::Duration;
+
+use crate::{Caveat, Fec, Source};
+
+/// Frames received, good and bad.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+#[non_exhaustive]
+pub struct FrameCounters {
+    /// Where `crc_errors` came from.
+    pub source: Source,
+    /// Frames that failed their CRC.
+    pub crc_errors: u64,
+    /// Good frames.
+    pub packets: u64,
+    /// Their octets.
+    pub bytes: u64,
+    /// Whether `bytes` holds each frame's four octets of CRC.
+    pub bytes_include_fcs: bool,
+    /// Whether `crc_errors` is known to wrap at 2^32.
+    pub narrow: bool,
+    /// How far `crc_errors` can lag behind `bytes`, because the driver caches it.
+    pub lag: Duration,
+    /// A known weakness of the source.
+    pub caveat: Option<Caveat>,
+}
+
+impl FrameCounters {
+    /// Counters that are 64 bits wide, live and trusted.
+    pub fn new(source: Source, crc_errors: u64, packets: u64, bytes: u64) -> Self {
+        Self { source, crc_errors, packets, bytes, ..Self::default() }
+    }
+}
+
+/// Codewords that had from `low` to `high` wrong symbols.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Bin {
+    /// The fewest wrong symbols.
+    pub low: u32,
+    /// The most.
+    pub high: u32,
+    /// The codewords.
+    pub count: u64,
+}
+
+/// What FEC did.
+#[derive(Debug, Clone, PartialEq, Default)]
+#[non_exhaustive]
+pub struct FecCounters {
+    /// Where they came from.
+    pub source: Source,
+    /// Bits corrected.
+    pub corrected_bits: Option<u64>,
+    /// Codewords corrected.
+    pub corrected_blocks: Option<u64>,
+    /// Codewords that could not be corrected.
+    pub uncorrectable_blocks: Option<u64>,
+    /// Corrections on each lane, in any one unit.
+    pub lanes: Vec<u64>,
+    /// Codewords by their number of wrong symbols.
+    pub histogram: Vec<Bin>,
+    /// Whether the block counters are known to wrap at 2^32.
+    pub narrow: bool,
+}
+
+impl FecCounters {
+    /// The total of each counter that is there.
+    pub(crate) fn totals(&self) -> impl Iterator<Item = u64> {
+        let totals = [self.corrected_bits, self.corrected_blocks, self.uncorrectable_blocks];
+        totals.into_iter().flatten().chain(self.histogram.iter().map(|bin| bin.count))
+    }
+}
+
+/// A port's counters and state at one time.
+#[derive(Debug, Clone, PartialEq, Default)]
+#[non_exhaustive]
+pub struct Sample {
+    /// When the counters had these values, on any steady clock. A source that has nothing new
+    /// repeats its last sample, time included.
+    pub at: Duration,
+    /// The driver or kind of device.
+    pub driver: Option<String>,
+    /// Whether the link is known to be down.
+    pub down: bool,
+    /// How often the link came or went.
+    pub carrier_changes: Option<u64>,
+    /// The nominal speed in Mb/s.
+    pub speed: Option<u32>,
+    /// The number of lanes.
+    pub lanes: Option<u32>,
+    /// The FEC mode.
+    pub fec: Option<Fec>,
+    /// Frames, if the port counts CRC errors.
+    pub frames: Option<FrameCounters>,
+    /// FEC statistics.
+    pub fec_counters: FecCounters,
+    /// Octets received.
+    pub rx_bytes: Option<u64>,
+    /// Octets sent.
+    pub tx_bytes: Option<u64>,
+}
+
+/// A speed in Mb/s, unless it is one of the values by which drivers say "unknown".
+pub(crate) fn known_speed(speed: i64) -> Option<u32> {
+    u32::try_from(speed).ok().filter(|speed| ![0, 0xFFFF, u32::MAX].contains(speed))
+}

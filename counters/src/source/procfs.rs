@@ -1,0 +1,86 @@
+//! Counters from `/proc/net/dev`.
+//!
+//! It has no CRC column. "frame" is the sum of CRC, alignment, length and overrun errors, so it
+//! only bounds CRC errors from above.
+
+use std::collections::HashMap;
+use std::ffi::{OsStr, OsString};
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use procfs::FromBufRead;
+use procfs::net::{DeviceStatus, InterfaceDeviceStatus};
+
+use super::{Host, Interface, source_error, unreadable};
+use crate::{Caveat, Error, FrameCounters, Missing, Sample, Source};
+
+#[derive(Debug)]
+pub(super) struct Procfs {
+    path: PathBuf,
+    samples: HashMap<OsString, Result<Sample, Missing>>,
+}
+
+impl Procfs {
+    pub fn new(root: &Path) -> Self {
+        Self { path: root.join("net/dev"), samples: HashMap::new() }
+    }
+}
+
+impl Host for Procfs {
+    fn list(&mut self, epoch: Instant) -> Result<Vec<Interface>, Error> {
+        let table = fs::read(&self.path).map_err(|cause| source_error(&self.path, cause))?;
+        let at = epoch.elapsed();
+        self.samples.clear();
+        let mut interfaces = Vec::new();
+        for (number, line) in (1..).zip(table.split(|&octet| octet == b'\n')) {
+            // Old kernels allow a colon in a name, and put no space behind the last one.
+            let Some(colon) = line.iter().rposition(|&octet| octet == b':') else { continue };
+            let name = OsString::from(OsStr::from_bytes(line[..colon].trim_ascii()));
+            let sample = parse(&line[colon + 1..]).map(|status| {
+                let frames = FrameCounters::new(
+                    Source::Procfs,
+                    status.recv_frame,
+                    status.recv_packets,
+                    status.recv_bytes,
+                );
+                let caveat = Some(if status.recv_frame == 0 {
+                    Caveat::UnknownDriver
+                } else {
+                    Caveat::AtMost
+                });
+                Sample {
+                    at,
+                    frames: (name != "lo").then_some(FrameCounters { caveat, ..frames }),
+                    rx_bytes: Some(status.recv_bytes),
+                    tx_bytes: Some(status.sent_bytes),
+                    ..Sample::default()
+                }
+            });
+            let sample = sample.ok_or_else(|| {
+                unreadable(&self.path, format!("line {number} lacks its 16 counts"))
+            });
+            if self.samples.insert(name.clone(), sample).is_none() {
+                interfaces.push(Interface { name, ..Interface::default() });
+            }
+        }
+        Ok(interfaces)
+    }
+
+    fn read(
+        &mut self,
+        interface: &Interface,
+        _wanted: bool,
+        _epoch: Instant,
+    ) -> Result<Sample, Missing> {
+        self.samples.remove(&interface.name).unwrap_or(Err(Missing::Stale))
+    }
+}
+
+/// One line's columns. The crate would refuse a whole table for one odd name or line, so it gets
+/// each as a table of its own.
+fn parse(columns: &[u8]) -> Option<DeviceStatus> {
+    let table = [b"\n\nany: ", columns].concat();
+    InterfaceDeviceStatus::from_buf_read(table.as_slice()).ok()?.0.into_values().next()
+}

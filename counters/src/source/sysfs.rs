@@ -1,0 +1,114 @@
+//! Counters from `/sys/class/net`, or from a tree laid out like it.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Instant;
+
+use super::{Drivers, Host, Interface, Stacking, source_error, unreadable};
+use crate::sample::known_speed;
+use crate::{Error, FrameCounters, Missing, Sample, Source, text};
+
+#[derive(Debug)]
+pub(super) struct Sysfs {
+    /// The `class/net` directory.
+    dir: PathBuf,
+    drivers: Drivers,
+}
+
+impl Sysfs {
+    pub fn new(root: &Path, drivers: Drivers) -> Self {
+        Self { dir: root.join("class/net"), drivers }
+    }
+}
+
+impl Host for Sysfs {
+    fn list(&mut self, _epoch: Instant) -> Result<Vec<Interface>, Error> {
+        let entries = fs::read_dir(&self.dir).map_err(|cause| source_error(&self.dir, cause))?;
+        // `bonding_masters` is a plain file among the interfaces.
+        let mut interfaces: Vec<_> = entries
+            .flatten()
+            .filter(|entry| entry.file_type().is_ok_and(|kind| !kind.is_file()))
+            .map(|entry| {
+                let dir = entry.path();
+                Interface {
+                    name: entry.file_name(),
+                    index: number(&dir.join("ifindex")).ok(),
+                    stacking: stacking(&dir),
+                }
+            })
+            .collect();
+        interfaces.sort_by(|a, b| (a.index, &a.name).cmp(&(b.index, &b.name)));
+        Ok(interfaces)
+    }
+
+    fn read(
+        &mut self,
+        interface: &Interface,
+        _wanted: bool,
+        epoch: Instant,
+    ) -> Result<Sample, Missing> {
+        let dir = self.dir.join(&interface.name);
+        let counter = |name: &str| {
+            let path = dir.join("statistics").join(name);
+            number::<u64>(&path).map_err(|cause| unreadable(&path, cause))
+        };
+        let (packets, bytes) = (counter("rx_packets")?, counter("rx_bytes")?);
+        let frames = FrameCounters::new(Source::Sysfs, counter("rx_crc_errors")?, packets, bytes);
+        let (tx_bytes, at) = (counter("tx_bytes").ok(), epoch.elapsed());
+        let driver = fs::read_link(dir.join("device/driver")).ok();
+        let driver = driver.as_deref().and_then(Path::file_name).map(text::printable);
+        let is_software = driver.is_none()
+            && fs::read_link(&dir).is_ok_and(|target| target.iter().any(|part| part == "virtual"));
+        Ok(Sample {
+            at,
+            // The kernel refuses to read the carrier of an interface that is shut down.
+            down: number::<u8>(&dir.join("carrier")).map_or_else(
+                |error| error.raw_os_error() == Some(nix::libc::EINVAL),
+                |carrier| carrier == 0,
+            ),
+            carrier_changes: number(&dir.join("carrier_changes")).ok(),
+            speed: number(&dir.join("speed")).ok().and_then(known_speed),
+            frames: self.drivers.basic(driver.as_deref(), is_software, frames),
+            driver,
+            rx_bytes: Some(bytes),
+            tx_bytes,
+            ..Sample::default()
+        })
+    }
+}
+
+fn number<T: FromStr>(path: &Path) -> io::Result<T> {
+    let mut buffer = [0; 64];
+    let len = File::open(path)?.read(&mut buffer)?;
+    let number = str::from_utf8(&buffer[..len]).ok().and_then(|text| text.trim().parse().ok());
+    number.ok_or_else(|| io::Error::new(io::ErrorKind::InvalidData, "not a number"))
+}
+
+fn stacking(dir: &Path) -> Stacking {
+    if dir.join("device").exists() {
+        return Stacking::Port;
+    }
+    let name = |bytes: &[u8]| OsString::from(OsStr::from_bytes(bytes));
+    if let Ok(members) = fs::read(dir.join("bonding/slaves")) {
+        return Stacking::Bond(
+            members.split(u8::is_ascii_whitespace).filter(|m| !m.is_empty()).map(name).collect(),
+        );
+    }
+    let entries: Vec<_> =
+        fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.file_name()).collect();
+    let mut lower: Vec<_> = entries
+        .iter()
+        .filter_map(|entry| entry.as_bytes().strip_prefix(b"lower_"))
+        .map(name)
+        .collect();
+    let has = |wanted: &str| entries.iter().any(|entry| entry == wanted);
+    match lower.len() {
+        _ if has("bonding") => Stacking::Bond(lower),
+        1 if !has("bridge") => Stacking::Over(lower.remove(0)),
+        _ => Stacking::Port,
+    }
+}

@@ -1,0 +1,15 @@
+//! Blocking netlink requests, shared by the crates that talk to the kernel.
+//!
+//! The sockets and framing come from the rust-netlink crates. This adds what they leave to an
+//! async runtime: sending a [`Message`] over a [`Connection`] and collecting the answer.
+#![forbid(unsafe_code)]
+
+mod connection;
+mod generic;
+mod links;
+mod message;
+
+pub use connection::{Connection, Protocol};
+pub use generic::Family;
+pub use links::{Link, LinkEvents, LinkStats, LinkType, links};
+pub use message::{Message, attribute, attributes, flags, unsigned};

@@ -1,0 +1,8 @@
+//! The sockets beside the state machines.
+
+mod client;
+mod server;
+mod socket;
+
+pub use client::trace;
+pub use server::Server;

@@ -1,0 +1,209 @@
+//! Fits the lists and the trace of a path into probes.
+//!
+//! Every probe carries the Interface Errors lists. What does not fit beside them is spread over
+//! several layouts, which take turns.
+
+use bertrace_wire::ioam::Shape;
+use bertrace_wire::lists::List;
+use bertrace_wire::{CodePoints, tlv};
+
+use crate::Outgoing;
+
+/// Every IPv6 path carries this much, so probes up to this size need no MTU discovery, which
+/// cannot see the way back.
+const SAFE_SIZE: usize = 1280;
+
+/// The limits on a probe, in octets of the IP packet.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Limits {
+    /// The IP, UDP and STAMP base headers.
+    pub headers: usize,
+    pub mtu: usize,
+    /// The exact size asked for.
+    pub size: Option<usize>,
+}
+
+impl Limits {
+    /// The smallest size that can be asked for: it holds an empty Extra Padding TLV.
+    pub fn smallest(&self) -> usize {
+        self.headers + tlv::HEADER_LEN
+    }
+
+    /// The room for lists and trace that is preferred, and the most that there is.
+    fn room(&self) -> (usize, usize) {
+        match self.size {
+            Some(size) => {
+                (size.saturating_sub(self.smallest()), size.saturating_sub(self.smallest()))
+            }
+            None => (
+                self.mtu.min(SAFE_SIZE).saturating_sub(self.headers),
+                self.mtu.saturating_sub(self.headers),
+            ),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Item {
+    /// A list's two TLVs, with this many entries for the way out and for the way back.
+    Lists(List, [usize; 2]),
+    /// The trace, and the TLV in which it returns.
+    Trace(Shape),
+}
+
+impl Item {
+    fn len(&self) -> usize {
+        match self {
+            Self::Lists(list, entries) => {
+                2 * tlv::HEADER_LEN + list.entry_len() * (entries[0] + entries[1])
+            }
+            Self::Trace(shape) => 2 * shape.full_len() + tlv::HEADER_LEN,
+        }
+    }
+
+    /// The item with room for as many hops as fit into `room`, if any do.
+    fn fitted(self, room: usize) -> Option<Self> {
+        let cut = |hops: usize| match self {
+            Self::Lists(list, entries) => {
+                Self::Lists(list, entries.map(|entries| entries.min(hops)))
+            }
+            Self::Trace(shape) => {
+                Self::Trace(Shape { room: shape.room.min(shape.with_entries(hops).room), ..shape })
+            }
+        };
+        (1..=super::MAX_HOPS).rev().map(cut).find(|item| item.len() <= room)
+    }
+}
+
+/// What one probe carries.
+#[derive(Debug, Clone, PartialEq, Eq, Default)]
+pub(super) struct Layout(Vec<Item>);
+
+impl Layout {
+    fn len(&self) -> usize {
+        self.0.iter().map(Item::len).sum()
+    }
+
+    pub fn has(&self, wanted: List) -> bool {
+        self.0.iter().any(|item| matches!(item, Item::Lists(list, _) if *list == wanted))
+    }
+
+    /// Appends the TLVs to `probe` and sets its header. Returns the size of the IP packet once its
+    /// trace is full.
+    pub fn emit(&self, limits: &Limits, code_points: &CodePoints, probe: &mut Outgoing) -> usize {
+        for item in &self.0 {
+            match *item {
+                Item::Lists(list, entries) => {
+                    for entries in entries {
+                        tlv::push_request(
+                            &mut probe.payload,
+                            code_points.type_of(list),
+                            (entries * list.entry_len()) as u16,
+                        );
+                    }
+                }
+                Item::Trace(shape) => {
+                    tlv::push_request(
+                        &mut probe.payload,
+                        code_points.reflected_header,
+                        shape.full_len() as u16,
+                    );
+                    probe.hop_by_hop = shape.header();
+                }
+            }
+        }
+        if let Some(size) = limits.size {
+            let padding = size.saturating_sub(limits.smallest() + self.len());
+            tlv::push_request(&mut probe.payload, tlv::EXTRA_PADDING, padding as u16);
+        }
+        limits.size.unwrap_or(limits.headers + self.len())
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) struct Plan {
+    /// Never empty.
+    pub layouts: Vec<Layout>,
+    /// Whether some list is too short for the path, or left out.
+    pub is_cut: bool,
+}
+
+impl Plan {
+    /// A plan for a path with this many hops out and back.
+    pub fn new(hops: [usize; 2], lists: &[List], trace: Option<Shape>, limits: &Limits) -> Self {
+        // The last hop back is the sender, which needs no entry.
+        let entries = [hops[0], hops[1] - 1];
+        let (preferred, most) = limits.room();
+        let errors = Item::Lists(List::Errors, entries);
+        let base = Layout(errors.fitted(most).into_iter().collect());
+        let mut plan = Self { is_cut: base.0 != [errors], layouts: vec![base.clone()] };
+        let trace = trace.map(|shape| Item::Trace(shape.with_entries(entries[0].max(entries[1]))));
+        for wanted in trace.into_iter().chain(lists.iter().map(|&list| Item::Lists(list, entries)))
+        {
+            let item = wanted.fitted(most - base.len());
+            plan.is_cut |= item != Some(wanted);
+            let Some(item) = item else { continue };
+            match plan
+                .layouts
+                .iter_mut()
+                .find(|layout| **layout == base || layout.len() + item.len() <= preferred)
+            {
+                Some(layout) => layout.0.push(item),
+                None => plan.layouts.push(Layout([&base.0[..], &[item]].concat())),
+            }
+        }
+        plan
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::SenderSettings;
+
+    const LISTS: [List; 3] = [List::Delay, List::Loss, List::Bandwidth];
+
+    fn plan(hops: usize, mtu: usize, size: Option<usize>) -> (Plan, Vec<usize>) {
+        let limits = Limits { headers: 92, mtu, size };
+        let plan = Plan::new([hops; 2], &LISTS, SenderSettings::default().shape(), &limits);
+        let size = |layout: &Layout| {
+            let mut probe = Outgoing::default();
+            let stated = layout.emit(&limits, &CodePoints::default(), &mut probe);
+            assert_eq!(stated, 92 + probe.payload.len() + probe.hop_by_hop.len());
+            stated
+        };
+        let sizes = plan.layouts.iter().map(size).collect();
+        (plan, sizes)
+    }
+
+    #[test]
+    fn a_short_path_fits_one_probe() {
+        // 7 entries of 44 octets, 8 TLV headers, and a trace of 64 octets there and back.
+        assert_eq!(plan(4, 1500, None).1, [92 + 7 * 44 + 32 + 64 + 68]);
+    }
+
+    #[test]
+    fn a_long_path_takes_turns_and_loses_no_list() {
+        let (plan, sizes) = plan(30, 1500, None);
+        assert!(!plan.is_cut && sizes.len() > 1);
+        assert!(plan.layouts.iter().all(|layout| layout.has(List::Errors)));
+        assert!(LISTS.iter().all(|&list| plan.layouts.iter().any(|layout| layout.has(list))));
+    }
+
+    #[test]
+    fn no_probe_exceeds_the_mtu_and_a_size_is_met_exactly() {
+        for hops in 1..=64 {
+            for limit in [96, 97, 100, 109, 200, 577, 1280, 1500, 9214] {
+                assert!(
+                    plan(hops, limit, None).1.iter().all(|&size| size <= limit),
+                    "{hops} {limit}"
+                );
+                assert!(
+                    plan(hops, 9214, Some(limit)).1.iter().all(|&size| size == limit),
+                    "{hops} {limit}"
+                );
+            }
+        }
+        assert!(plan(30, 576, None).0.is_cut);
+    }
+}

@@ -1,0 +1,200 @@
+//! The command line.
+
+mod shared;
+mod target;
+
+use std::ffi::OsString;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bertrace_counters::Pattern;
+use bertrace_wire::stamp;
+use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
+use shared::duration;
+pub use shared::{CounterArgs, DomainArgs, NodeArgs};
+pub use target::Target;
+
+/// Names the link that corrupts bits, and its direction.
+#[derive(Debug, Parser)]
+#[command(
+    name = "bertrace",
+    version,
+    args_override_self = true,
+    after_help = "`bertrace TARGET` is short for `bertrace trace TARGET`. To see it work, run `bertrace demo`."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Probe the path to a reflector, and report each link's BER in both directions
+    #[command(
+        after_help = "Exit status: 0 clean, 1 bad link, 2 wrong call or set-up, 3 no reply, 4 inconclusive"
+    )]
+    Trace(TraceArgs),
+    /// Answer probes, at the far end of a path
+    Reflect(ReflectArgs),
+    /// Write this router's readings into passing probes
+    Transit(TransitArgs),
+    /// Show this host's readings
+    Counters(CountersArgs),
+    /// Build a lab in network namespaces, damage a link, and trace it
+    #[command(
+        after_help = "Exit status: 0 if the damaged links, and no others, were named; 1 if not; 2 on an error"
+    )]
+    Demo(DemoArgs),
+}
+
+#[derive(Debug, Args)]
+pub struct TraceArgs {
+    /// The reflector: a name or an address, with or without a port
+    pub target: Target,
+    /// Number of probes
+    #[arg(short, long, value_name = "N", default_value_t = 20)]
+    pub count: u32,
+    /// Time between probes
+    #[arg(short, long, value_name = "TIME", default_value = "200ms", value_parser = duration)]
+    pub interval: Duration,
+    /// Time to wait for a reply
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = duration)]
+    pub timeout: Duration,
+    /// Size of each probe, with its IP header [default: what the path needs]
+    #[arg(short, long, value_name = "OCTETS")]
+    pub size: Option<u16>,
+    /// The reflector's UDP port [default: 862]
+    #[arg(short = 'P', long, value_parser = clap::value_parser!(u16).range(1..))]
+    pub port: Option<u16>,
+    /// Use IPv4
+    #[arg(short = '4', conflicts_with = "ipv6")]
+    pub ipv4: bool,
+    /// Use IPv6
+    #[arg(short = '6')]
+    pub ipv6: bool,
+    /// The IOAM trace that IPv6 probes carry
+    #[arg(long, value_name = "KIND", default_value = "preallocated")]
+    pub ioam: Ioam,
+    /// Print one JSON object instead of the table
+    #[arg(short, long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub domain: DomainArgs,
+    #[command(flatten)]
+    pub counters: CounterArgs,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Ioam {
+    #[value(alias = "pre-allocated")]
+    Preallocated,
+    Incremental,
+    Off,
+}
+
+#[derive(Debug, Args)]
+pub struct ReflectArgs {
+    /// Where to listen; may be repeated. [::] includes IPv4
+    #[arg(long, value_name = "ADDR:PORT", default_value = "[::]:862", value_parser = target::listen_address)]
+    pub listen: Vec<SocketAddr>,
+    #[command(flatten)]
+    pub node: NodeArgs,
+    #[command(flatten)]
+    pub counters: CounterArgs,
+}
+
+#[derive(Debug, Args)]
+pub struct TransitArgs {
+    /// Act on packets received on these interfaces; globs such as 'eth*' are allowed
+    #[arg(value_name = "IFACE", required = true)]
+    pub interfaces: Vec<Pattern>,
+    /// How packets are edited; auto takes eBPF where it can
+    #[arg(long, default_value = "auto")]
+    pub engine: Engine,
+    /// How the eBPF programs are attached; auto takes tcx from Linux 6.6
+    #[arg(long, value_name = "HOOK", default_value = "auto")]
+    pub tc_hook: Hook,
+    /// The UDP port of the probes
+    #[arg(short = 'P', long, default_value_t = stamp::PORT, value_parser = clap::value_parser!(u16).range(1..))]
+    pub port: u16,
+    #[command(flatten)]
+    pub node: NodeArgs,
+    #[command(flatten)]
+    pub counters: CounterArgs,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Engine {
+    Auto,
+    Ebpf,
+    Userspace,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Hook {
+    Auto,
+    Tcx,
+    Clsact,
+}
+
+#[derive(Debug, Args)]
+pub struct CountersArgs {
+    /// The interfaces to show; globs are allowed [default: all]
+    #[arg(value_name = "IFACE")]
+    pub interfaces: Vec<Pattern>,
+    /// Number of polls; the first is the baseline [default: 3, or no end with --watch]
+    #[arg(short, long, value_name = "POLLS", value_parser = clap::value_parser!(u64).range(1..))]
+    pub count: Option<u64>,
+    /// Show the table after every poll
+    #[arg(short, long)]
+    pub watch: bool,
+    /// Print a JSON line for each interface and poll
+    #[arg(short, long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub counters: CounterArgs,
+}
+
+#[derive(Debug, Args)]
+pub struct DemoArgs {
+    /// A scenario file, or the name of a built-in scenario
+    #[arg(default_value = "bad-link")]
+    pub scenario: PathBuf,
+    /// The routers' engine
+    #[arg(long)]
+    pub engine: Option<Engine>,
+    /// Print the trace's JSON object instead of the table
+    #[arg(short, long)]
+    pub json: bool,
+    /// List the built-in scenarios
+    #[arg(long)]
+    pub list: bool,
+}
+
+/// Parses the arguments, or ends the process with help or an error.
+pub fn parse(mut args: Vec<OsString>) -> Command {
+    let names_command = |word: &OsString| {
+        ["help", "-h", "--help", "-V", "--version"].iter().any(|own| word == own)
+            || Cli::command().find_subcommand(word).is_some()
+    };
+    if args.get(1).is_some_and(|first| !names_command(first)) {
+        args.insert(1, "trace".into());
+    }
+    Cli::parse_from(args).command
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_target_alone_is_a_trace() {
+        Cli::command().debug_assert();
+        for line in ["bertrace trace -c 5 core1", "bertrace core1 -c 5", "bertrace -c 1 -c 5 core1"]
+        {
+            let command = parse(line.split(' ').map(OsString::from).collect());
+            assert!(matches!(command, Command::Trace(TraceArgs { count: 5, .. })), "{line}");
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! The flags that several commands have.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use bertrace_counters::{Pattern, Settings};
+use bertrace_transit::NodeSettings;
+use bertrace_wire::CodePoints;
+use clap::{Args, ValueEnum};
+
+use crate::config::Config;
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text)
+        .map_err(|_| "expected a time with a unit, such as 200ms, 10s or 15m".into())
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Counters")]
+pub struct CounterArgs {
+    /// Time between reads of the counters
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = duration)]
+    poll: Duration,
+    /// The shortest time that a BER is taken over [default: 10s]
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    window: Option<Duration>,
+    /// The longest, to which the window stretches while errors are few [default: 15m]
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    max_window: Option<Duration>,
+    /// A TOML file with thresholds and drivers' counter names
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Read DIR/IFACE, where it exists, instead of the kernel's counters
+    #[arg(long, value_name = "DIR")]
+    counters_dir: Option<PathBuf>,
+    /// Read only sysfs, and find it here
+    #[arg(long, value_name = "DIR")]
+    sysfs_root: Option<PathBuf>,
+    /// Read only procfs, and find it here
+    #[arg(long, value_name = "DIR")]
+    procfs_root: Option<PathBuf>,
+}
+
+impl CounterArgs {
+    /// The settings for reading `interfaces`, or all if there are none.
+    pub fn settings(&self, interfaces: &[Pattern]) -> Result<Settings> {
+        let config = self.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
+        let mut settings = Settings::default();
+        settings.poll = self.poll;
+        // A default gives way to the times that were asked for.
+        let longest = self.max_window.unwrap_or(Duration::MAX);
+        settings.window = self.window.unwrap_or(settings.window.min(longest).max(self.poll));
+        settings.max_window = self.max_window.unwrap_or(settings.max_window.max(settings.window));
+        settings.counters_dir.clone_from(&self.counters_dir);
+        settings.sysfs_root.clone_from(&self.sysfs_root);
+        settings.procfs_root.clone_from(&self.procfs_root);
+        (settings.interfaces, settings.rules, settings.drivers) =
+            (interfaces.to_vec(), config.interfaces, config.drivers);
+        Ok(settings)
+    }
+}
+
+/// What all nodes on a path must agree on.
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Domain (the same on every node)")]
+pub struct DomainArgs {
+    /// The IOAM namespace
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub namespace: u16,
+    /// The IOAM trace-type bit of the BER field, 12 to 21
+    #[arg(long, value_name = "N", default_value_t = CodePoints::default().ber_bit)]
+    ber_bit: u8,
+    /// The type of an experimental TLV; may be repeated [default: delay=245, loss=249, bandwidth=250, errors=251, reflected-header=246]
+    #[arg(long, value_name = "NAME=N", value_parser = tlv_type)]
+    tlv_type: Vec<(TlvName, u8)>,
+}
+
+/// The lists come first, in their own order.
+#[derive(Debug, Clone, Copy, ValueEnum)]
+enum TlvName {
+    Delay,
+    Loss,
+    Bandwidth,
+    Errors,
+    ReflectedHeader,
+}
+
+fn tlv_type(text: &str) -> Result<(TlvName, u8), String> {
+    let pair = text.split_once('=').and_then(|(name, number)| {
+        Some((TlvName::from_str(name, true).ok()?, number.parse().ok()?))
+    });
+    pair.ok_or_else(|| {
+        "expected delay, loss, bandwidth, errors or reflected-header, then = and a number up to 251"
+            .into()
+    })
+}
+
+impl DomainArgs {
+    pub fn code_points(&self) -> CodePoints {
+        let mut points = CodePoints::default();
+        points.ber_bit = self.ber_bit;
+        for &(name, number) in &self.tlv_type {
+            *points.lists.get_mut(name as usize).unwrap_or(&mut points.reflected_header) = number;
+        }
+        points
+    }
+}
+
+#[derive(Debug, Args)]
+pub struct NodeArgs {
+    /// This node's ID in IOAM traces, up to 16777214
+    #[arg(long, value_name = "N")]
+    node_id: Option<u32>,
+    #[command(flatten)]
+    domain: DomainArgs,
+}
+
+impl NodeArgs {
+    pub fn settings(&self) -> NodeSettings {
+        let mut settings = NodeSettings::default();
+        (settings.node_id, settings.namespace) = (self.node_id, self.domain.namespace);
+        settings.code_points = self.domain.code_points();
+        settings
+    }
+}

@@ -1,0 +1,120 @@
+//! Hosts and ports, as people write them.
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::str::FromStr;
+
+use anyhow::{Context, Result, bail};
+use bertrace_wire::stamp;
+
+/// `host`, `host:port`, an address, `[v6]` or `[v6]:port`. An IPv6 address may have a `%zone`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Target {
+    host: String,
+    port: Option<u16>,
+}
+
+impl FromStr for Target {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let (host, port) = match text.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
+            Some((host, "")) => (host, None),
+            Some((host, rest)) => (
+                host,
+                Some(
+                    rest.strip_prefix(':')
+                        .ok_or("expected a colon and a port behind the bracket")?,
+                ),
+            ),
+            None => text
+                .split_once(':')
+                .filter(|(_, port)| !port.contains(':'))
+                .map_or((text, None), |(host, port)| (host, Some(port))),
+        };
+        let port = port
+            .map(|port| {
+                port.parse()
+                    .ok()
+                    .filter(|&port| port != 0)
+                    .ok_or("the port must be from 1 to 65535")
+            })
+            .transpose()?;
+        if host.is_empty() {
+            Err("the host is missing".into())
+        } else {
+            Ok(Self { host: host.into(), port })
+        }
+    }
+}
+
+impl Target {
+    /// The first address that the system's resolver gives; of one IP version, if `ipv6` is set.
+    pub fn resolve(&self, port: Option<u16>, ipv6: Option<bool>) -> Result<SocketAddr> {
+        let Self { host, port: own_port } = self;
+        if let Some((own, other)) = own_port.zip(port).filter(|(own, other)| own != other) {
+            bail!("the target says port {own}, but --port says {other}");
+        }
+        let addresses = (host.as_str(), own_port.or(port).unwrap_or(stamp::PORT)).to_socket_addrs();
+        let mut addresses =
+            addresses.with_context(|| format!("cannot resolve {host:?}"))?.map(|address| {
+                match address.ip().to_canonical() {
+                    IpAddr::V4(mapped) => (mapped, address.port()).into(),
+                    IpAddr::V6(_) => address,
+                }
+            });
+        let version = if ipv6 == Some(true) { "IPv6" } else { "IPv4" };
+        let address = addresses.find(|address| ipv6.is_none_or(|ipv6| address.is_ipv6() == ipv6));
+        let address = address.with_context(|| format!("{host:?} has no {version} address"))?;
+        if address.ip().is_multicast() || address.ip().is_unspecified() {
+            bail!("{} is not the address of one host", address.ip());
+        }
+        Ok(address)
+    }
+}
+
+/// An address to listen on; without a port it has the STAMP port.
+pub fn listen_address(text: &str) -> Result<SocketAddr, String> {
+    let bare = || {
+        text.trim_matches(['[', ']']).parse().map(|address: IpAddr| (address, stamp::PORT).into())
+    };
+    text.parse()
+        .or_else(|_| bare())
+        .map_err(|_| "expected an address and port, such as 192.0.2.1:862 or [::]:862".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn targets_in_every_usual_form() {
+        for (text, address) in [
+            ("192.0.2.1", "192.0.2.1:862"),
+            (" 192.0.2.1:8620\r", "192.0.2.1:8620"),
+            ("2001:DB8::1", "[2001:db8::1]:862"),
+            ("[2001:db8::1]", "[2001:db8::1]:862"),
+            ("[2001:db8::1]:8620", "[2001:db8::1]:8620"),
+            ("fe80::1%lo", "[fe80::1%1]:862"),
+            ("::ffff:192.0.2.1", "192.0.2.1:862"),
+        ] {
+            assert_eq!(
+                text.parse::<Target>().unwrap().resolve(None, None).unwrap().to_string(),
+                address
+            );
+        }
+    }
+
+    #[test]
+    fn contradictions_are_refused() {
+        let refusal = |text: &str, port, ipv6| {
+            text.parse::<Target>().unwrap().resolve(port, ipv6).unwrap_err().to_string()
+        };
+        assert_eq!(refusal("192.0.2.1", None, Some(true)), "\"192.0.2.1\" has no IPv6 address");
+        assert!(refusal("192.0.2.1:1", Some(2), None).contains("--port"));
+        assert!(refusal("ff02::1", None, None).contains("one host"));
+        assert!(
+            ["", "host:0", "host:x", "[::1]x"].iter().all(|text| text.parse::<Target>().is_err())
+        );
+    }
+}

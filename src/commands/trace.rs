@@ -1,0 +1,46 @@
+//! `bertrace trace`.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use bertrace_probe::report::Verdict;
+use bertrace_probe::{Report, SenderSettings};
+use bertrace_transit::Watcher;
+use bertrace_wire::ioam::Allocation;
+
+use crate::args::{Ioam, TraceArgs};
+use crate::shutdown::Shutdown;
+use crate::{logging, view};
+
+pub fn run(args: &TraceArgs) -> Result<ExitCode> {
+    // The report says what the sender's own counters show.
+    logging::for_command(tracing::Level::ERROR);
+    let target = args.target.resolve(args.port, (args.ipv4 || args.ipv6).then_some(args.ipv6))?;
+    let mut settings = SenderSettings::default();
+    (settings.count, settings.interval, settings.timeout, settings.size) =
+        (args.count, args.interval, args.timeout, args.size);
+    (settings.namespace, settings.code_points) = (args.domain.namespace, args.domain.code_points());
+    settings.trace = match args.ioam {
+        Ioam::Preallocated => Some(Allocation::Preallocated),
+        Ioam::Incremental => Some(Allocation::Incremental),
+        Ioam::Off => None,
+    };
+    let watcher = Watcher::start(args.counters.settings(&[])?)?;
+    let report = bertrace_probe::trace(settings, target, &watcher, &Shutdown::listen()?.flag)?;
+    print(&report, args.json)?;
+    Ok(ExitCode::from(match report.verdict {
+        Verdict::Clean => 0,
+        Verdict::BadLink => 1,
+        Verdict::Unreachable => 3,
+        _ => 4,
+    }))
+}
+
+pub fn print(report: &Report, as_json: bool) -> Result<()> {
+    let text = if as_json {
+        serde_json::to_string_pretty(report)? + "\n"
+    } else {
+        view::trace::render(report)
+    };
+    super::print(&text).map(drop)
+}

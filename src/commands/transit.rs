@@ -1,0 +1,33 @@
+//! `bertrace transit`.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use bertrace_transit::{Daemon, EngineChoice, Settings, TcHook};
+
+use crate::args::{Engine, Hook, TransitArgs};
+use crate::logging;
+use crate::shutdown::Shutdown;
+
+pub fn run(args: &TransitArgs) -> Result<ExitCode> {
+    logging::for_daemon();
+    // From here on a signal waits until there is something to remove.
+    let shutdown = Shutdown::listen()?;
+    let mut settings = Settings::default();
+    (settings.node, settings.counters) =
+        (args.node.settings(), args.counters.settings(&args.interfaces)?);
+    settings.node.port = args.port;
+    settings.engine = match args.engine {
+        Engine::Auto => EngineChoice::Auto,
+        Engine::Ebpf => EngineChoice::Ebpf,
+        Engine::Userspace => EngineChoice::Userspace,
+    };
+    settings.tc_hook = match args.tc_hook {
+        Hook::Auto => TcHook::Auto,
+        Hook::Tcx => TcHook::Tcx,
+        Hook::Clsact => TcHook::Clsact,
+    };
+    let tally = Daemon::start(&settings)?.run(&shutdown.channel)?;
+    tracing::info!("stopped: {tally}");
+    Ok(ExitCode::SUCCESS)
+}

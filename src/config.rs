@@ -1,0 +1,39 @@
+//! The configuration file.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use bertrace_counters::{Driver, InterfaceRule, text};
+use serde::Deserialize;
+
+/// What only a file can say: it is too long for flags.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    #[serde(rename = "interface")]
+    pub interfaces: Vec<InterfaceRule>,
+    #[serde(rename = "driver")]
+    pub drivers: Vec<Driver>,
+}
+
+impl Config {
+    pub fn read(path: &Path) -> Result<Self> {
+        let parse = || {
+            let config: Self = toml::from_str(&text::read(path)?)?;
+            for (number, rule) in (1..).zip(&config.interfaces) {
+                rule.validate().with_context(|| format!("[[interface]] number {number}"))?;
+            }
+            for driver in &config.drivers {
+                let lanes_are_numbered =
+                    driver.lanes.as_ref().is_none_or(|lanes| lanes.contains("{}"));
+                ensure!(
+                    lanes_are_numbered,
+                    "[[driver]] {:?}: lanes needs {{}} for the lane's number",
+                    driver.name
+                );
+            }
+            anyhow::Ok(config)
+        };
+        parse().with_context(|| path.display().to_string())
+    }
+}

@@ -1,0 +1,33 @@
+//! bertrace names the link that corrupts bits, and its direction.
+
+mod args;
+mod commands;
+mod config;
+mod logging;
+mod shutdown;
+mod view;
+
+use std::process::ExitCode;
+
+use args::Command;
+
+/// The exit code for a wrong call or set-up. clap uses it too.
+const USAGE: u8 = 2;
+
+fn main() -> ExitCode {
+    let command = args::parse(std::env::args_os().collect());
+    let result = match command {
+        Command::Trace(args) => commands::trace::run(&args),
+        Command::Reflect(args) => commands::reflect::run(&args),
+        Command::Transit(args) => commands::transit::run(&args),
+        Command::Counters(args) => commands::counters::run(&args),
+        Command::Demo(args) => commands::demo::run(&args),
+    };
+    result.unwrap_or_else(|error| {
+        // Messages quote files and names, so they pass through the same filter as all such text.
+        let lines: Vec<_> =
+            format!("{error:#}").lines().map(bertrace_counters::text::printable).collect();
+        eprintln!("bertrace: {}", lines.join("\n"));
+        ExitCode::from(USAGE)
+    })
+}

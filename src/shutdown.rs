@@ -1,0 +1,37 @@
+//! Turns SIGINT, SIGTERM and SIGHUP into a request to stop.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use crossbeam::channel::{Receiver, RecvTimeoutError, bounded};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+/// The request, as a flag and as a channel that closes.
+pub struct Shutdown {
+    pub flag: Arc<AtomicBool>,
+    pub channel: Receiver<()>,
+}
+
+impl Shutdown {
+    /// Starts a thread that waits for the signals.
+    pub fn listen() -> Result<Self> {
+        let mut signals =
+            Signals::new([SIGINT, SIGTERM, SIGHUP]).context("cannot handle signals")?;
+        let (flag, (open, channel)) = (Arc::new(AtomicBool::new(false)), bounded(0));
+        let raised = Arc::clone(&flag);
+        std::thread::spawn(move || {
+            signals.forever().next();
+            raised.store(true, Ordering::Relaxed);
+            drop(open);
+        });
+        Ok(Self { flag, channel })
+    }
+
+    /// Sleeps for `time`, and returns whether it was cut short.
+    pub fn interrupts(&self, time: Duration) -> bool {
+        self.channel.recv_timeout(time) != Err(RecvTimeoutError::Timeout)
+    }
+}

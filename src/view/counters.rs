@@ -1,0 +1,164 @@
+//! A host's readings as a table, and as JSON lines.
+
+use std::time::SystemTime;
+
+use anyhow::Result;
+use bertrace_counters::text::printable;
+use bertrace_counters::{Ber, BerKind, Caveat, Missing, Reading};
+use serde_json::{Value, json};
+
+use super::table::{Align, NONE, layout, percent, wrap};
+
+const COLUMNS: [(&str, Align); 9] = [
+    ("Interface", Align::Left),
+    ("Source", Align::Left),
+    ("FEC", Align::Left),
+    ("BER", Align::Right),
+    ("Pre-FEC", Align::Right),
+    ("Margin", Align::Right),
+    ("Worst lane", Align::Right),
+    ("Alarm", Align::Left),
+    ("Notes", Align::Left),
+];
+
+pub fn table(readings: &[Reading]) -> String {
+    if readings.is_empty() {
+        return wrap("There is no interface to show.");
+    }
+    layout(&COLUMNS, &readings.iter().map(row).collect::<Vec<_>>()).join("\n") + "\n"
+}
+
+fn row(reading: &Reading) -> Vec<String> {
+    let alarm = match (reading.delivered_alarm, reading.pre_fec_alarm) {
+        (true, _) => Some("RAISED"),
+        (false, true) => Some("PRE-FEC"),
+        (false, false) => source(reading).map(|_| "no"),
+    };
+    let cells = [
+        Some(printable(&reading.interface)),
+        source(reading),
+        reading.fec.map(|fec| fec.to_string()),
+        Some(reading.delivered.as_ref().map_or_else(|_| "not measured".into(), rate)),
+        reading.pre_fec.as_ref().ok().map(rate),
+        reading.fec_margin().map(|margin| match margin {
+            ..10.0 => format!("{margin:.1}x"),
+            ..100_000.0 => format!("{margin:.0}x"),
+            _ => format!("{margin:.0e}x"),
+        }),
+        reading.worst_lane.map(|lane| format!("{} ({})", lane.index, percent(lane.share))),
+        alarm.map(String::from),
+        Some(notes(reading).join("; ")),
+    ];
+    cells.map(|cell| cell.unwrap_or_else(|| NONE.into())).into()
+}
+
+fn source(reading: &Reading) -> Option<String> {
+    reading.delivered.as_ref().or(reading.pre_fec.as_ref()).ok().map(|ber| ber.source.to_string())
+}
+
+fn rate(ber: &Ber) -> String {
+    let sign = match ber.caveat {
+        _ if ber.is_bound() => "< ",
+        Some(Caveat::AtLeast) => ">= ",
+        Some(Caveat::AtMost) => "<= ",
+        _ => "",
+    };
+    format!("{sign}{:.1e}", ber.value)
+}
+
+/// What the BER rests on, or why there is none.
+fn notes(reading: &Reading) -> Vec<String> {
+    let mut notes = Vec::from_iter(reading.port.as_ref().map(|port| {
+        format!(
+            "{} {}",
+            if reading.members.is_empty() { "on" } else { "worst member" },
+            printable(port)
+        )
+    }));
+    match &reading.delivered {
+        Ok(ber) => {
+            let what = if ber.kind == BerKind::Crc { "CRC error" } else { "failed block" };
+            notes.push(format!(
+                "{} {what}{} in {:.1e} bits",
+                ber.errors,
+                if ber.errors == 1 { "" } else { "s" },
+                ber.bits
+            ));
+            notes.extend(ber.caveat.and_then(|caveat| match caveat {
+                Caveat::AtMost => Some("other frame errors count too".into()),
+                Caveat::UnknownDriver => Some("the driver may not count them".into()),
+                Caveat::PassedOn => Some("FEC is clean, so they may come from upstream".into()),
+                _ => None,
+            }));
+        }
+        Err(why) => notes.push(why.to_string()),
+    }
+    match &reading.pre_fec {
+        // That a port without FEC has no such value needs no words.
+        Err(Missing::FecOff) => {}
+        Err(why) if reading.fec.is_some() && reading.delivered.as_ref().err() != Some(why) => {
+            notes.push(format!("pre-FEC: {why}"))
+        }
+        _ => {}
+    }
+    notes
+}
+
+pub fn json_lines(readings: &[Reading], time: SystemTime) -> Result<String> {
+    let time = humantime::format_rfc3339_millis(time).to_string();
+    let line = |reading: &Reading| {
+        let [ber, pre_fec_ber] =
+            [&reading.delivered, &reading.pre_fec].map(|ber| ber.as_ref().ok().map(ber_json));
+        let [why, why_pre_fec] = [&reading.delivered, &reading.pre_fec]
+            .map(|ber| ber.as_ref().err().map(Missing::to_string));
+        let object = json!({
+            "time": time,
+            "interface": printable(&reading.interface),
+            "ber": ber,
+            "pre_fec_ber": pre_fec_ber,
+            "anomalous": reading.anomalous(),
+            "ber_alarm": reading.delivered_alarm,
+            "pre_fec_alarm": reading.pre_fec_alarm,
+            "ber_missing": why,
+            "pre_fec_ber_missing": why_pre_fec,
+            "source": source(reading),
+            "port": reading.port.as_ref().map(printable),
+            "members": reading.members.iter().map(printable).collect::<Vec<_>>(),
+            "speed_mbps": reading.speed,
+            "fec": reading.fec.map(|fec| fec.to_string()),
+            "fec_margin": reading.fec_margin(),
+            "worst_lane": reading.worst_lane.map(|lane| json!({"lane": lane.index, "share": lane.share})),
+            "crc_drops": reading.crc_drops,
+            "rx_utilisation": reading.utilisation[0],
+            "tx_utilisation": reading.utilisation[1],
+        });
+        Ok(serde_json::to_string(&object)? + "\n")
+    };
+    readings.iter().map(line).collect()
+}
+
+fn ber_json(ber: &Ber) -> Value {
+    let kind = match ber.kind {
+        BerKind::Crc => "crc",
+        BerKind::PostFec => "post-fec",
+        BerKind::PreFec => "pre-fec",
+    };
+    let caveat = ber.caveat.map(|caveat| match caveat {
+        Caveat::AtLeast => "at-least",
+        Caveat::AtMost => "at-most",
+        Caveat::PassedOn => "passed-on",
+        _ => "unknown-driver",
+    });
+    json!({
+        "kind": kind,
+        "value": ber.value,
+        "bound": ber.is_bound(),
+        "lower": ber.lower,
+        "upper": ber.upper,
+        "errors": ber.errors,
+        "bits": ber.bits,
+        "seconds": ber.window.as_secs_f64(),
+        "source": ber.source.to_string(),
+        "caveat": caveat,
+    })
+}

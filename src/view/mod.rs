@@ -1,0 +1,5 @@
+//! Results as text.
+
+pub mod counters;
+mod table;
+pub mod trace;

@@ -1,0 +1,199 @@
+//! Random packets, mostly well formed, of every kind that a node treats differently.
+
+use bertrace_wire::ioam::TraceType;
+use bertrace_wire::lists::List;
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+use rand_chacha::ChaCha8Rng;
+
+use crate::NodeSettings;
+
+pub struct Generator {
+    pub rng: ChaCha8Rng,
+    pub settings: NodeSettings,
+}
+
+impl Generator {
+    pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        *choices.choose(&mut self.rng).unwrap()
+    }
+
+    fn one_in(&mut self, n: u32) -> bool {
+        self.rng.random_ratio(1, n)
+    }
+
+    fn noise(&mut self, len: usize) -> Vec<u8> {
+        (0..len).map(|_| self.rng.random()).collect()
+    }
+
+    /// An IP packet of at most 3,000 octets.
+    pub fn packet(&mut self) -> Vec<u8> {
+        let udp = self.udp();
+        let mut packet = if self.one_in(3) { self.ipv4(udp) } else { self.ipv6(udp) };
+        let header_len = if packet[0] >> 4 == 4 { 20 } else { 40 };
+        for _ in 0..self.pick(&[0, 0, 0, 0, 1, 1, 3]) {
+            let reach = self.pick(&[64, 128, 3000]).min(packet.len());
+            let at = self.rng.random_range(1..reach);
+            packet[at] ^= 1 << self.rng.random_range(0..8);
+        }
+        if self.one_in(20) {
+            packet.truncate(self.rng.random_range(header_len..=packet.len()));
+        } else if self.one_in(20) {
+            packet.extend([0; 6]);
+        }
+        packet.truncate(3000);
+        packet
+    }
+
+    fn ttl(&mut self) -> u8 {
+        self.pick(&[255, 255, 254, 254, 253, 252, 250, 64, 1])
+    }
+
+    fn ipv4(&mut self, udp: Vec<u8>) -> Vec<u8> {
+        let words = self.pick(&[5, 5, 5, 6, 15]);
+        let len = (4 * words + udp.len()) as u16;
+        let fragment = self.pick(&[0x4000, 0x4000, 0, 0, 0, 0, 0x2000, 0x0010_u16]);
+        let mut packet = vec![0x40 | words as u8, 0];
+        packet.extend([len, 1, fragment].map(u16::to_be_bytes).as_flattened());
+        packet.extend([
+            self.ttl(),
+            self.pick(&[17, 17, 17, 17, 17, 6]),
+            0,
+            0,
+            192,
+            0,
+            2,
+            self.pick(&[1, 3]),
+            192,
+            0,
+            2,
+            2,
+        ]);
+        packet.resize(4 * words, 1);
+        [packet, udp].concat()
+    }
+
+    fn ipv6(&mut self, udp: Vec<u8>) -> Vec<u8> {
+        let (mut next, mut payload) = if self.one_in(10) { (59, Vec::new()) } else { (17, udp) };
+        for _ in 0..self.pick(&[0, 0, 0, 0, 0, 0, 1, 1, 3, 4]) {
+            let kind = self.pick(&[43, 60, 60, 44]);
+            let offset = if kind == 44 { self.pick(&[1, 8]) } else { 0 };
+            payload.splice(0..0, [next, 0, 0, offset, 0, 0, 0, 0]);
+            next = kind;
+        }
+        if !self.one_in(4) {
+            payload.splice(0..0, self.hop_by_hop(next));
+            next = 0;
+        }
+        let [high, low] = (payload.len() as u16).to_be_bytes();
+        [
+            vec![0x60, 0, 0, 0, high, low, next, self.ttl()],
+            vec![self.pick(&[1, 3]); 16],
+            vec![2; 16],
+            payload,
+        ]
+        .concat()
+    }
+
+    fn hop_by_hop(&mut self, next: u8) -> Vec<u8> {
+        let mut header = vec![next, 0];
+        let ballast = if self.one_in(40) { 7 } else { 0 };
+        for _ in 0..ballast {
+            header.extend([vec![0x1E, 254], vec![0; 254]].concat());
+        }
+        for _ in 0..self.pick(&[1, 1, 1, 2, 3]) {
+            if !self.one_in(30) {
+                self.pad(&mut header, 4);
+            }
+            match self.rng.random_range(0..12) {
+                0 => header.extend([5, 2, 0, 0]),
+                1 => header.extend([0x31, 6, 0, 2, 0, 0, 0, 0]),
+                2 if self.one_in(3) => header.extend(vec![0; self.pick(&[8, 40])]),
+                _ => header.extend(self.trace()),
+            }
+        }
+        self.pad(&mut header, 8);
+        header.truncate(2048);
+        header[1] = (header.len() / 8 - 1) as u8;
+        header
+    }
+
+    fn pad(&mut self, header: &mut Vec<u8>, multiple: usize) {
+        let end = header.len().next_multiple_of(multiple);
+        if end - header.len() >= 2 && !self.one_in(4) {
+            header.extend([1, (end - header.len() - 2) as u8]);
+        }
+        header.resize(end, 0);
+    }
+
+    fn trace(&mut self) -> Vec<u8> {
+        let any: u32 = self.rng.random();
+        let sparse = any & self.rng.random::<u32>() & self.rng.random::<u32>();
+        let trace_type = TraceType::new(self.pick(&[
+            0x00C0_0800,
+            0x0080_0000,
+            0x0000_0002,
+            u32::MAX,
+            any,
+            sparse,
+            sparse,
+        ]));
+        let incremental = self.one_in(2);
+        let words = self.pick(&[0, 1, 3, 6, 12, 30, 58, 61]);
+        let remaining = if incremental {
+            self.pick(&[0, 2, 3, 26, 60, 127])
+        } else {
+            self.rng.random_range(words / 2..=words)
+        };
+        let flags = self.pick(&[0, 0, 0, 0, 0, 0, 0x0100, 0x0400]);
+        let namespace = if self.one_in(8) { 999 } else { self.settings.namespace };
+        let mut option = vec![0x31, (10 + 4 * words) as u8, 0, u8::from(incremental)];
+        option.extend(namespace.to_be_bytes());
+        option.extend(((trace_type.node_len() << 11 | flags | remaining) as u16).to_be_bytes());
+        option.extend((trace_type.mask() << 8).to_be_bytes());
+        [option, self.noise(4 * words)].concat()
+    }
+
+    fn udp(&mut self) -> Vec<u8> {
+        let port = self.settings.port;
+        let ports = self.pick(&[
+            [5000, port],
+            [5000, port],
+            [port, 5000],
+            [port, 5000],
+            [port, port],
+            [5000, 53],
+        ]);
+        let mut payload = self.noise(4);
+        payload.resize(self.pick(&[44, 44, 44, 44, 44, 44, 44, 44, 44, 20]), 0);
+        (payload[15], payload[19]) = (self.pick(&[1, 2]), self.pick(&[0, 1]));
+        for _ in 0..self.pick(&[0, 1, 2, 4, 8, 8, 8, 12]) {
+            payload.extend(self.tlv());
+        }
+        if self.one_in(20) {
+            payload.extend([0x80, 1, 0, 0].repeat(self.rng.random_range(20..34)));
+        }
+        // The checksum is arbitrary: a node must move a wrong one just as it moves a right one.
+        let any = self.rng.random();
+        let header =
+            [ports[0], ports[1], payload.len() as u16 + 8, self.pick(&[any, any, any, 0, 0xFFFF])];
+        [header.map(u16::to_be_bytes).concat(), payload].concat()
+    }
+
+    fn tlv(&mut self) -> Vec<u8> {
+        let (kind, len) = match self.rng.random_range(0..60) {
+            0 => (8, 16),
+            1 => (0, 0),
+            2..8 => (1, self.rng.random_range(0..9)),
+            _ => {
+                let list = self.pick(&List::ALL);
+                (
+                    self.settings.code_points.type_of(list),
+                    list.entry_len() * self.rng.random_range(0..6),
+                )
+            }
+        };
+        let value = if self.one_in(3) { self.noise(len) } else { vec![0; len] };
+        [vec![0x80, kind, 0, len as u8], value].concat()
+    }
+}

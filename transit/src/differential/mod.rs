@@ -1,0 +1,218 @@
+//! Holds the two engines together: the eBPF programs run in the kernel under `BPF_PROG_TEST_RUN`,
+//! attached to nothing, and must give the bytes and counts that [`Node`] gives.
+
+mod generate;
+
+use std::time::{Duration, Instant};
+
+use aya::programs::{TestRun, TestRunOptions};
+use bertrace_netlink::{Link, LinkType};
+use bertrace_wire::ioam::{Search, Trace};
+use bertrace_wire::lists::{List, Lists, hop_of};
+use bertrace_wire::{Timestamp, options};
+use generate::Generator;
+use rand::SeedableRng;
+
+use crate::ebpf::{Clock, Program};
+use crate::flows::Side;
+use crate::packet::Ip;
+use crate::port::Entry;
+use crate::{Node, NodeSettings, Outcome, Port, Ports, unix_nanos};
+
+const PACKETS: usize = 50_000;
+/// A test run leaves by the loopback device.
+const EGRESS: u32 = 1;
+
+struct Bench {
+    program: Program,
+    node: Node,
+    ports: Ports,
+}
+
+impl Bench {
+    fn set_port(&mut self, port: Port) {
+        let mut link = Link::default();
+        link.link_type = LinkType::Ethernet;
+        let entry = Entry { link, named: true, port };
+        self.program.set_port(&entry, Clock::new(self.ports.expires)).unwrap();
+        self.ports.entries.insert(port.index, entry);
+    }
+
+    fn run_ebpf(&mut self, side: Side, packet: &[u8], ingress: u32) -> Vec<u8> {
+        let ether_type = if packet[0] >> 4 == 4 { [0x08, 0x00] } else { [0x86, 0xDD] };
+        let frame = [&[2; 12], &ether_type[..], packet].concat();
+        // `struct __sk_buff`, up to `ingress_ifindex` and `ifindex`.
+        let context = [0, 0, 0, 0, 0, 0, 0, 0, 0, ingress, EGRESS].map(u32::to_ne_bytes).concat();
+        let mut out = vec![0; 4096];
+        let options = TestRunOptions {
+            data_in: Some(&frame),
+            data_out: Some(&mut out),
+            ctx_in: Some(&context),
+            ..TestRunOptions::new()
+        };
+        let result = self.program.classifier(side).unwrap().test_run(options).unwrap();
+        assert_eq!(result.return_value as i32, -1, "the packet goes on to the next program");
+        assert_eq!(out[..14], frame[..14]);
+        out[14..result.data_size_out as usize].to_vec()
+    }
+
+    /// Runs both engines on `packet`, and leaves their common result in it.
+    fn compare(&mut self, side: Side, packet: &mut Vec<u8>, ingress: u32) {
+        let (input, start) = (packet.clone(), unix_nanos());
+        let mut from_ebpf = self.run_ebpf(side, &input, ingress);
+        let (end, [ingress, egress]) =
+            (unix_nanos(), [ingress, EGRESS].map(|index| self.ports.get(index, Instant::now())));
+        let changed = match side {
+            Side::Ingress => self.node.arrive(packet, start),
+            Side::Egress => self.node.depart(packet, &ingress, &egress, start),
+        };
+        assert!(changed || *packet == input, "an edit went unreported");
+        if changed && from_ebpf.len() == packet.len() {
+            let clocks = Clocks { side, start, end, settings: *self.node.settings() };
+            clocks.align_delay(&mut from_ebpf, packet);
+            clocks.align_trace(&mut from_ebpf, packet, &input);
+        }
+        assert!(
+            from_ebpf == *packet,
+            "{side:?}\n input {input:02x?}\n  ebpf {from_ebpf:02x?}\n  rust {packet:02x?}"
+        );
+    }
+}
+
+/// The engines read the clock at different moments. This checks that the eBPF program's time lies
+/// within its run, and then puts the other engine's time in its place.
+struct Clocks {
+    side: Side,
+    start: u64,
+    end: u64,
+    settings: NodeSettings,
+}
+
+impl Clocks {
+    /// Allows for the time of day being slewed or stepped during the test.
+    const SLACK: i64 = 2_000_000_000;
+
+    fn check(&self, nanos_after_start: i64) {
+        assert!(
+            (-Self::SLACK..=(self.end - self.start) as i64 + Self::SLACK)
+                .contains(&nanos_after_start)
+        );
+    }
+
+    fn align_delay(&self, from_ebpf: &mut [u8], from_rust: &[u8]) -> Option<()> {
+        let ip = Ip::parse(from_rust)?;
+        let probe = ip.probe(from_rust, self.settings.port).ok()??;
+        let lists = Lists::find(
+            &from_rust[probe.payload.clone()],
+            self.settings.code_points.lists,
+            probe.direction,
+        )
+        .ok()?;
+        let offset =
+            lists.slot(List::Delay, hop_of(ip.ttl) - self.side as usize)? + 8 * self.side as usize;
+        let field = probe.payload.start + offset..probe.payload.start + offset + 8;
+        let (theirs, ours) = (from_ebpf[field.clone()].to_vec(), &from_rust[field.clone()]);
+        if theirs != ours {
+            let time = Timestamp(u64::from_be_bytes(theirs[..].try_into().unwrap()));
+            self.check(time.nanos_since(Timestamp::from_unix_nanos(self.start)));
+            let checksum = &mut from_ebpf[probe.checksum_at..probe.checksum_at + 2];
+            let moved = bertrace_wire::checksum::replace(
+                u16::from_be_bytes([checksum[0], checksum[1]]),
+                offset,
+                &theirs,
+                ours,
+            );
+            checksum.copy_from_slice(&moved.to_be_bytes());
+            from_ebpf[field].copy_from_slice(ours);
+        }
+        Some(())
+    }
+
+    fn align_trace(&self, from_ebpf: &mut [u8], from_rust: &[u8], input: &[u8]) -> Option<()> {
+        let header = |packet: &[u8]| options::header(packet.get(40..)?).ok().map(<[u8]>::to_vec);
+        let (theirs, ours) = (header(from_ebpf)?, header(from_rust)?);
+        if !Ip::parse(input)?.has_hop_by_hop || theirs == ours {
+            return None;
+        }
+        let Ok(Search::Found(trace)) = Trace::find(&theirs, Some(self.settings.namespace)) else {
+            return None;
+        };
+        let entry = trace.entries(&theirs).next()?.ok()?;
+        let wanted =
+            [(self.start / 1_000_000_000) as u32, (self.start % 1_000_000_000 / 1000) as u32];
+        self.check(
+            entry
+                .seconds
+                .map_or(0, |seconds| (i64::from(seconds) - i64::from(wanted[0])) * 1_000_000_000),
+        );
+        assert!(entry.fraction.is_none_or(|micros| micros < 1_000_000));
+        for (written, wanted) in [entry.seconds, entry.fraction].into_iter().zip(wanted) {
+            let Some(written) = written else { continue };
+            let is_field = |&at: &usize| {
+                theirs[at..at + 4] == written.to_be_bytes()
+                    && ours[at..at + 4] == wanted.to_be_bytes()
+            };
+            let at = 40 + (0..theirs.len()).step_by(4).find(is_field)?;
+            from_ebpf[at..at + 4].copy_from_slice(&wanted.to_be_bytes());
+        }
+        Some(())
+    }
+}
+
+fn agree(seed: u64, settings: NodeSettings, lifetime: Duration) {
+    let program = Program::load(&settings).expect("this test needs root");
+    let ports = Ports { entries: [].into(), expires: Instant::now() + lifetime };
+    let mut bench = Bench { program, node: Node::new(settings), ports };
+    for index in [7, 70_000] {
+        let errors = [0x9027_100D, 0xB027_100A, 0x9027_100C, 0xC000_0010];
+        bench.set_port(Port {
+            index,
+            mtu: 1500,
+            ioam_ber: 0x8000_0021,
+            errors,
+            utilisation: [index, 2],
+        });
+    }
+    let mut generator = Generator { rng: rand_chacha::ChaCha8Rng::seed_from_u64(seed), settings };
+    for _ in 0..PACKETS {
+        let (mut packet, ingress) = (generator.packet(), generator.pick(&[7, 70_000]));
+        let mtu = packet.len() as u32 + generator.pick(&[0, 7, 8, 15, 16, 9000, 9000, 9000])
+            - generator.pick(&[0, 0, 1]);
+        bench.set_port(Port { utilisation: [3, 4], ..Port::unmeasured(EGRESS, mtu) });
+        bench.compare(Side::Ingress, &mut packet, ingress);
+        let ttl_at = if packet[0] >> 4 == 4 { 8 } else { 7 };
+        packet[ttl_at] = packet[ttl_at].wrapping_sub(1);
+        bench.compare(Side::Egress, &mut packet, ingress);
+    }
+    let tally = bench.node.tally();
+    assert_eq!(bench.program.tally().unwrap(), tally);
+    for (outcome, name) in Outcome::ALL {
+        assert_eq!(
+            tally.get(outcome) > 100,
+            outcome != Outcome::EditFailed,
+            "the packets must reach {name}: {tally}"
+        );
+    }
+}
+
+#[test]
+fn the_engines_agree_with_default_settings() {
+    agree(1, NodeSettings::default(), Duration::from_hours(1));
+}
+
+#[test]
+fn the_engines_agree_with_other_code_points() {
+    let mut settings = NodeSettings {
+        node_id: Some(0x00AB_CDEF),
+        namespace: 123,
+        port: 8620,
+        ..NodeSettings::default()
+    };
+    (settings.code_points.ber_bit, settings.code_points.lists) = (21, [200, 13, 251, 245]);
+    agree(2, settings, Duration::from_hours(1));
+}
+
+#[test]
+fn the_engines_agree_when_the_readings_are_stale() {
+    agree(3, NodeSettings { node_id: Some(0), ..NodeSettings::default() }, Duration::ZERO);
+}

@@ -1,0 +1,126 @@
+/* Finds the parts of an IP packet that a node may edit, as ../../packet.rs does. */
+#pragma once
+
+#include "shared.h"
+
+#define ETH_P_IP 0x0800
+#define ETH_P_IPV6 0x86dd
+
+#define IPV4_LEN 20
+#define IPV6_LEN 40
+#define UDP_LEN 8
+#define STAMP_BASE_LEN 44
+#define MAX_EXTENSION_HEADERS 4
+
+enum next_header { HOP_BY_HOP = 0, UDP = 17, ROUTING = 43, FRAGMENT = 44, DESTINATION = 60 };
+
+/* One side's pass over a packet. Offsets count from the start of the frame. */
+struct pass {
+	__u64 clock_offset;
+	__u32 side;
+	__u32 ip;  /* the IP header */
+	__u32 end; /* the end of the IP packet, as its header states it */
+	__u32 udp; /* the UDP header, or 0 */
+	__u32 hop_by_hop_len;
+	__u8 ttl;
+	bool is_ipv6;
+	bool is_fragment;
+	/* The rest is for the egress side only. */
+	__u32 mtu;
+	__u32 ioam_ber;
+	__u32 errors[4];
+	__u32 utilisation[2];
+};
+
+static __always_inline __u32 be16_at(const __u8 *bytes)
+{
+	return bytes[0] << 8 | bytes[1];
+}
+
+static __always_inline __u64 time_of_day(const struct pass *pass)
+{
+	return bpf_ktime_get_ns() + pass->clock_offset;
+}
+
+static __always_inline bool has_stamp_port(const __u8 *udp)
+{
+	return be16_at(udp) == SETTINGS.port || be16_at(udp + 2) == SETTINGS.port;
+}
+
+static __always_inline bool is_extension_header(__u8 next)
+{
+	return next == HOP_BY_HOP || next == ROUTING || next == FRAGMENT || next == DESTINATION;
+}
+
+/* Lets ordinary traffic go after one read and no map look-up. In doubt it says yes. */
+static __always_inline bool may_be_probe(struct __sk_buff *skb)
+{
+	__u8 start[IPV6_LEN + 4];
+
+	if (skb->protocol == bpf_htons(ETH_P_IP)) {
+		if (bpf_skb_load_bytes_relative(skb, 0, start, IPV4_LEN + 4, BPF_HDR_START_NET))
+			return true;
+		return start[9] == UDP && (start[0] != 0x45 || has_stamp_port(start + IPV4_LEN));
+	}
+	if (skb->protocol == bpf_htons(ETH_P_IPV6)) {
+		if (bpf_skb_load_bytes_relative(skb, 0, start, IPV6_LEN + 4, BPF_HDR_START_NET))
+			return true;
+		return start[6] == UDP ? has_stamp_port(start + IPV6_LEN) : is_extension_header(start[6]);
+	}
+	return false;
+}
+
+static __always_inline int parse_ipv4(struct __sk_buff *skb, struct pass *pass)
+{
+	__u8 header[IPV4_LEN];
+
+	if (bpf_skb_load_bytes(skb, pass->ip, header, sizeof(header)) || header[0] < 0x45 || header[0] > 0x4f)
+		return NOTHING;
+	pass->ttl = header[8];
+	pass->end = pass->ip + be16_at(header + 2);
+	pass->is_fragment = header[6] & 0x20;
+	if (header[9] == UDP && !(be16_at(header + 6) & 0x1fff))
+		pass->udp = pass->ip + (header[0] & 0x0f) * 4;
+	return FOUND;
+}
+
+static __always_inline int parse_ipv6(struct __sk_buff *skb, struct pass *pass)
+{
+	__u32 at = pass->ip + IPV6_LEN;
+	__u8 start[8];
+
+	if (at > skb->len || bpf_skb_load_bytes(skb, pass->ip, start, sizeof(start)) || start[0] >> 4 != 6)
+		return NOTHING;
+	pass->is_ipv6 = true;
+	pass->ttl = start[7];
+	pass->end = at + be16_at(start + 4);
+
+	__u8 next = start[6];
+	for (int count = 0; count < MAX_EXTENSION_HEADERS && is_extension_header(next); count++) {
+		bool cut = bpf_skb_load_bytes(skb, at, start, sizeof(start));
+		__u32 len = next == FRAGMENT ? 8 : (start[1] + 1) * 8;
+
+		if (count == 0 && next == HOP_BY_HOP) {
+			if (cut || pass->end > skb->len || at + len > pass->end)
+				return HEADER_MALFORMED;
+			pass->hop_by_hop_len = len;
+		}
+		if (cut || (next == FRAGMENT && be16_at(start + 2) >> 3))
+			return FOUND;
+		pass->is_fragment |= next == FRAGMENT;
+		next = start[0];
+		at += len;
+	}
+	if (next == UDP)
+		pass->udp = at;
+	return FOUND;
+}
+
+/* Fills in `pass` from the IP header at `pass->ip`. This and the other stages are global
+ * functions, which the verifier checks once each. */
+__noinline int parse_ip(struct __sk_buff *skb, struct pass *pass)
+{
+	if (!pass)
+		return NOTHING;
+	return skb->protocol == bpf_htons(ETH_P_IP) ? parse_ipv4(skb, pass) : parse_ipv6(skb, pass);
+}

@@ -1,0 +1,92 @@
+/* What the programs share with the daemon. The Rust side is ../program.rs, and the differential
+ * test holds the two together. */
+#pragma once
+
+#include <linux/bpf.h>
+#include <linux/types.h>
+#include <stdbool.h>
+
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+/* As in ../../outcome.rs. */
+enum outcome {
+	TRACE_FILLED,
+	TRACE_OVERFLOW,
+	TRACE_FOREIGN,
+	TRACE_MALFORMED,
+	TLVS_FILLED,
+	TLVS_NO_ROOM,
+	TLVS_MALFORMED,
+	TLVS_SEALED,
+	TLVS_NOT_WHOLE,
+	HEADER_MALFORMED,
+	EDIT_FAILED,
+	OUTCOMES,
+	/* Not counted: the packet has no such part, or a search found it. */
+	NOTHING = OUTCOMES,
+	FOUND,
+};
+
+enum list { DELAY, LOSS, BANDWIDTH, ERRORS, LISTS };
+enum side { INGRESS, EGRESS };
+
+#define ALL_ONES 0xffffffffu
+#define NANOS 1000000000ull
+
+struct settings {
+	__u32 node_id; /* all ones if there is none */
+	__u32 namespace;
+	__u32 port;
+	__u32 ber_bit;
+	__u32 list_types[LISTS];
+};
+
+/* Set by the loader. */
+const volatile struct settings SETTINGS = {};
+
+struct port {
+	__u64 expires;      /* of the readings, on the monotonic clock */
+	__u64 clock_offset; /* from the monotonic clock to the time of day */
+	__u32 named;
+	__u32 link_header_len;
+	__u32 mtu;
+	__u32 ioam_ber;
+	__u32 errors[4];
+	__u32 utilisation[2];
+};
+
+struct flow {
+	__u8 addresses[32];
+	__u16 ports[2];
+	__u16 ssid;
+	__u16 is_ipv6;
+};
+
+struct flow_counts {
+	__u64 packets[2];
+};
+
+/* By interface index. An update swaps the whole value, so no program sees half of one. */
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, 16384);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__type(key, __u32);
+	__type(value, struct port);
+} PORTS SEC(".maps");
+
+/* The loader sets the size. */
+struct {
+	__uint(type, BPF_MAP_TYPE_LRU_HASH);
+	__uint(max_entries, 1);
+	__type(key, struct flow);
+	__type(value, struct flow_counts);
+} FLOWS SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, OUTCOMES);
+	__type(key, __u32);
+	__type(value, __u64);
+} TALLY SEC(".maps");

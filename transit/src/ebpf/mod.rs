@@ -1,0 +1,146 @@
+//! The eBPF engine: one tc program on the ingress of each named interface, and one on the egress
+//! of every interface, since a probe may leave by any.
+
+mod clsact;
+mod program;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use aya::programs::tc::{NlOptions, SchedClassifierLink, TcAttachOptions, qdisc_detach_program};
+use aya::programs::{LinkOrder, TcAttachType};
+use aya::util::KernelVersion;
+use bertrace_counters::text;
+use clsact::Clsact;
+pub(crate) use program::{Clock, Program};
+
+use crate::daemon::Engine;
+use crate::flows::Side;
+use crate::port::Entry;
+use crate::{Error, NodeSettings, Ports, Tally, TcHook};
+
+/// What is installed on one interface. The fields drop in order: the programs, then their qdisc.
+#[derive(Default)]
+struct Hooks {
+    links: [Option<SchedClassifierLink>; 2],
+    clsact: Option<Clsact>,
+    /// Whether the operator has been told of a problem with it.
+    reported: bool,
+}
+
+pub(crate) struct Ebpf {
+    hooks: HashMap<u32, Hooks>,
+    program: Program,
+    use_tcx: bool,
+}
+
+impl Ebpf {
+    pub fn start(settings: &NodeSettings, hook: TcHook, ports: &Ports) -> Result<Self, Error> {
+        let use_tcx = match hook {
+            TcHook::Auto => {
+                KernelVersion::current().is_ok_and(|version| version >= KernelVersion::new(6, 6, 0))
+            }
+            hook => hook == TcHook::Tcx,
+        };
+        let mut engine = Self { hooks: HashMap::new(), program: Program::load(settings)?, use_tcx };
+        let mut problems = engine.follow(ports);
+        // Where nothing at all can be attached, the cause is the host and not one interface.
+        if engine.hooks.values().all(|hooks| hooks.links.iter().all(Option::is_none))
+            && !problems.is_empty()
+        {
+            return Err(problems.swap_remove(0));
+        }
+        report(problems);
+        Ok(engine)
+    }
+
+    /// Returns the new problems with single interfaces, which are tried again on the next call.
+    fn follow(&mut self, ports: &Ports) -> Vec<Error> {
+        for (index, _) in self.hooks.extract_if(|index, _| !ports.entries.contains_key(index)) {
+            self.program.remove_port(index);
+        }
+        let (clock, mut problems) = (Clock::new(ports.expires), Vec::new());
+        for (&index, entry) in &ports.entries {
+            let mut hooks = self.hooks.remove(&index).unwrap_or_default();
+            let result =
+                self.program.set_port(entry, clock).and_then(|()| self.attach(entry, &mut hooks));
+            let reported = std::mem::replace(&mut hooks.reported, result.is_err());
+            problems.extend(result.err().filter(|_| !reported));
+            self.hooks.insert(index, hooks);
+        }
+        problems
+    }
+
+    fn attach(&mut self, entry: &Entry, hooks: &mut Hooks) -> Result<(), Error> {
+        let action = || format!("cannot attach to {}", text::printable(&entry.link.name));
+        let refuse = |why: &str| Error::Ebpf(format!("{}: {why}", action()));
+        if program::link_header_len(entry.link.link_type).is_none() {
+            let matters = entry.named && entry.link.name != "lo";
+            return if matters {
+                Err(refuse("its link type is not supported; use --engine userspace"))
+            } else {
+                Ok(())
+            };
+        }
+        let failed = |cause: &dyn std::error::Error| failure(&action(), cause, "");
+        let name = entry.link.name.to_str().ok_or_else(|| refuse("its name is not UTF-8"))?;
+        for (side, kind, wanted) in [
+            (Side::Ingress, TcAttachType::Ingress, entry.named),
+            (Side::Egress, TcAttachType::Egress, true),
+        ] {
+            let link = &mut hooks.links[side as usize];
+            if !wanted {
+                *link = None;
+            } else if link.is_none() {
+                // The programs go first, so that no other's verdict hides a packet from them.
+                let options = if self.use_tcx {
+                    TcAttachOptions::TcxOrder(LinkOrder::first())
+                } else {
+                    if hooks.clsact.is_none() {
+                        hooks.clsact =
+                            Some(Clsact::ensure(entry.link.index).map_err(|cause| failed(&cause))?);
+                    }
+                    // A daemon that was killed has left its filter; usually there is none.
+                    let _ = qdisc_detach_program(name, kind, program::name(side));
+                    TcAttachOptions::Netlink(NlOptions::default())
+                };
+                let classifier = self.program.classifier(side)?;
+                let id = classifier
+                    .attach_with_options(name, kind, options)
+                    .map_err(|cause| failed(&cause))?;
+                *link = Some(classifier.take_link(id).map_err(|cause| failed(&cause))?);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Engine for Ebpf {
+    fn name(&self) -> &'static str {
+        "ebpf"
+    }
+
+    fn update(&mut self, ports: &Arc<Ports>) -> Result<(), Error> {
+        report(self.follow(ports));
+        Ok(())
+    }
+
+    fn finish(mut self: Box<Self>) -> Result<Tally, Error> {
+        self.hooks.clear();
+        self.program.tally()
+    }
+}
+
+fn report(problems: Vec<Error>) {
+    for problem in problems {
+        tracing::warn!("{problem}");
+    }
+}
+
+/// An error with the root of `cause`, since aya's own messages do not include it.
+fn failure(action: &str, cause: &dyn std::error::Error, advice: &str) -> Error {
+    let root = std::iter::successors(cause.source(), |cause| cause.source()).last();
+    let root = root.map_or_else(|| cause.to_string(), ToString::to_string);
+    tracing::debug!("{cause}");
+    Error::Ebpf(format!("{action}: {root}{}{advice}", if advice.is_empty() { "" } else { ". " }))
+}

@@ -1,0 +1,155 @@
+//! The loaded programs and their maps. The layouts are those of `bpf/shared.h`.
+
+use std::time::Instant;
+
+use aya::maps::{HashMap, MapData, PerCpuArray};
+use aya::programs::SchedClassifier;
+use aya::{EbpfLoader, include_bytes_aligned};
+use bertrace_netlink::LinkType;
+use nix::time::{ClockId, clock_gettime};
+
+use super::failure;
+use crate::flows::{self, Side};
+use crate::port::Entry;
+use crate::{Error, NodeSettings, Tally, unix_nanos};
+
+static OBJECT: &[u8] = include_bytes_aligned!("bpf/transit.bpf.o");
+
+const LOAD_NEEDS: &str = "It needs Linux 5.12 or later with CONFIG_NET_CLS_BPF, and root or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN";
+
+/// `struct port`.
+type PortValue = [u32; 14];
+
+/// What the programs need to tell the time, on the kernel's monotonic clock.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Clock {
+    expires: u64,
+    offset: u64,
+}
+
+impl Clock {
+    /// For readings that expire at `expires`.
+    pub fn new(expires: Instant) -> Self {
+        let monotonic = || {
+            clock_gettime(ClockId::CLOCK_MONOTONIC)
+                .map_or(0, |time| std::time::Duration::from(time).as_nanos() as u64)
+        };
+        // The thread can be preempted between the two clocks, so take the closest of a few pairs.
+        let pairs = [(); 3].map(|()| (monotonic(), unix_nanos(), monotonic()));
+        let (before, day, after) =
+            pairs.into_iter().min_by_key(|(before, _, after)| after - before).unwrap_or_default();
+        let left = expires.checked_duration_since(Instant::now());
+        Self {
+            expires: left.map_or(0, |left| after + left.as_nanos() as u64),
+            offset: day.wrapping_sub(before.midpoint(after)),
+        }
+    }
+}
+
+/// The octets in front of the IP header, on the links where the programs can work.
+pub(super) fn link_header_len(link_type: LinkType) -> Option<u32> {
+    match link_type {
+        LinkType::Ethernet => Some(14),
+        LinkType::Bare => Some(0),
+        _ => None,
+    }
+}
+
+pub(crate) struct Program {
+    object: aya::Ebpf,
+    ports: HashMap<MapData, u32, PortValue>,
+    tally: PerCpuArray<MapData, u64>,
+}
+
+impl Program {
+    pub fn load(settings: &NodeSettings) -> Result<Self, Error> {
+        if cfg!(target_endian = "big") {
+            return Err(Error::Ebpf("is built for little-endian machines only".into()));
+        }
+        let failed = |cause: &dyn std::error::Error| failure("cannot be loaded", cause, LOAD_NEEDS);
+        let [delay, loss, bandwidth, errors] = settings.code_points.lists.map(u32::from);
+        let (node_id, ber_bit) =
+            (settings.node_id.unwrap_or(u32::MAX), settings.code_points.ber_bit.into());
+        let global = [
+            node_id,
+            settings.namespace.into(),
+            settings.port.into(),
+            ber_bit,
+            delay,
+            loss,
+            bandwidth,
+            errors,
+        ];
+        let mut object = EbpfLoader::new()
+            .btf(None)
+            .override_global("SETTINGS", &global, true)
+            .map_max_entries("FLOWS", flows::CAPACITY.get() as u32)
+            .load(OBJECT)
+            .map_err(|cause| failed(&cause))?;
+        for side in [Side::Ingress, Side::Egress] {
+            classifier(&mut object, side)?.load().map_err(|cause| failed(&cause))?;
+        }
+        let mut map = |name| object.take_map(name).ok_or_else(|| lacks(name));
+        let ports = map("PORTS")?.try_into().map_err(|cause| failed(&cause))?;
+        let tally = map("TALLY")?.try_into().map_err(|cause| failed(&cause))?;
+        Ok(Self { object, ports, tally })
+    }
+
+    pub fn classifier(&mut self, side: Side) -> Result<&mut SchedClassifier, Error> {
+        classifier(&mut self.object, side)
+    }
+
+    pub fn set_port(&mut self, entry: &Entry, clock: Clock) -> Result<(), Error> {
+        let Entry { link, named, port } = entry;
+        let Some(header_len) = link_header_len(link.link_type) else { return Ok(()) };
+        let halves = |value: u64| [value as u32, (value >> 32) as u32];
+        let state = [u32::from(*named), header_len, port.mtu, port.ioam_ber];
+        let words = [
+            &halves(clock.expires)[..],
+            &halves(clock.offset),
+            &state,
+            &port.errors,
+            &port.utilisation,
+        ];
+        let mut value = PortValue::default();
+        value.copy_from_slice(&words.concat());
+        self.ports
+            .insert(port.index, value, 0)
+            .map_err(|cause| failure("cannot store its readings", &cause, ""))
+    }
+
+    pub fn remove_port(&mut self, index: u32) {
+        // It fails only for a port that was never stored.
+        let _ = self.ports.remove(&index);
+    }
+
+    pub fn tally(&self) -> Result<Tally, Error> {
+        let mut tally = Tally::default();
+        for (outcome, count) in (0..).zip(&mut tally.0) {
+            let by_cpu = self
+                .tally
+                .get(&outcome, 0)
+                .map_err(|cause| failure("cannot read its counts", &cause, ""))?;
+            *count = by_cpu.iter().sum();
+        }
+        Ok(tally)
+    }
+}
+
+pub(super) fn name(side: Side) -> &'static str {
+    match side {
+        Side::Ingress => "bertrace_arrive",
+        Side::Egress => "bertrace_depart",
+    }
+}
+
+fn classifier(object: &mut aya::Ebpf, side: Side) -> Result<&mut SchedClassifier, Error> {
+    object
+        .program_mut(name(side))
+        .and_then(|program| program.try_into().ok())
+        .ok_or_else(|| lacks(name(side)))
+}
+
+fn lacks(name: &str) -> Error {
+    Error::Ebpf(format!("was built from an object file that lacks {name}"))
+}

@@ -1,0 +1,49 @@
+//! The transit node: it writes its interfaces' readings into passing probes.
+//!
+//! [`Node`] says what is written, as a function of a packet and two [`Port`]s; it does no I/O.
+//! [`Daemon`] applies that to forwarded traffic, by one of two engines that give the same bytes.
+//! [`Watcher`] keeps the ports up to date, for the daemon and for the ends of a test.
+
+mod daemon;
+mod ebpf;
+mod flows;
+mod node;
+mod outcome;
+mod packet;
+mod port;
+mod userspace;
+mod watcher;
+
+#[cfg(test)]
+mod differential;
+
+pub use daemon::{Daemon, EngineChoice, Settings, TcHook};
+pub use flows::Flow;
+pub use node::{Node, NodeSettings, unix_nanos};
+pub use outcome::{Outcome, Tally};
+pub use port::{Port, Ports};
+pub use watcher::Watcher;
+
+/// Why a node cannot start or go on.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A setting is out of range.
+    #[error(transparent)]
+    Setting(#[from] bertrace_wire::Error),
+    /// The counters cannot be read.
+    #[error(transparent)]
+    Counters(#[from] bertrace_counters::Error),
+    /// The interfaces cannot be listed or watched.
+    #[error("cannot watch the network interfaces: {0}")]
+    Interfaces(std::io::Error),
+    /// The eBPF engine failed; the text says what it needs.
+    #[error("the eBPF engine {0}")]
+    Ebpf(String),
+    /// The userspace engine failed; the text says what it needs.
+    #[error("the userspace engine {0}")]
+    Userspace(String),
+    /// Both failed.
+    #[error("no engine works here: {0}; {1}")]
+    NoEngine(Box<Error>, Box<Error>),
+}

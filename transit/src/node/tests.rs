@@ -1,0 +1,154 @@
+use etherparse::{PacketBuilder, SlicedPacket, TransportSlice};
+
+use super::*;
+
+const NOW: u64 = 1_500_000_000;
+const NOW_NTP: &str = "83aa7e81 80000000";
+
+fn hex(text: &str) -> Vec<u8> {
+    let digits: Vec<u32> = text.chars().filter_map(|c| c.to_digit(16)).collect();
+    digits.chunks(2).map(|pair| (pair[0] * 16 + pair[1]) as u8).collect()
+}
+
+fn node() -> Node {
+    Node::new(NodeSettings { node_id: Some(7), ..NodeSettings::default() })
+}
+
+fn ports() -> [Port; 2] {
+    let ingress = Port {
+        index: 2,
+        mtu: 1500,
+        ioam_ber: 0x8000_0021,
+        errors: [0xA0, 0xA1, 0xA2, 0xA3],
+        utilisation: [1, 2],
+    };
+    [ingress, Port { index: 3, utilisation: [3, 4], ..Port::unmeasured(3, 1500) }]
+}
+
+fn ipv4(ports: [u16; 2], sequence: u8, tlvs: &str) -> Vec<u8> {
+    let mut payload = [vec![0; 44], hex(tlvs)].concat();
+    payload[3] = sequence;
+    let mut packet = Vec::new();
+    let builder = PacketBuilder::ipv4([192, 0, 2, 1], [192, 0, 2, 2], 255).udp(ports[0], ports[1]);
+    builder.write(&mut packet, &payload).unwrap();
+    packet
+}
+
+/// Takes an IPv4 packet through `node`, and returns its TLVs.
+fn forward(node: &mut Node, packet: &mut Vec<u8>) -> Vec<u8> {
+    let [ingress, egress] = ports();
+    node.arrive(packet, NOW);
+    packet[8] -= 1;
+    node.depart(packet, &ingress, &egress, NOW);
+    packet[72..].to_vec()
+}
+
+fn checksum_is_right(packet: &[u8]) -> bool {
+    let Some(TransportSlice::Udp(udp)) = SlicedPacket::from_ip(packet).unwrap().transport else {
+        panic!("not UDP")
+    };
+    udp.to_header().calc_checksum_ipv4_raw([192, 0, 2, 1], [192, 0, 2, 2], udp.payload())
+        == Ok(udp.checksum())
+}
+
+#[test]
+fn all_four_tlvs_at_an_odd_offset() {
+    let zeros = "00".repeat(16);
+    let tlvs = format!(
+        "80010001 00  80f50010 {zeros} 80f90010 {zeros} 80fa0008 0000000000000000 80fb0008 0000000000000000"
+    );
+    let mut node = node();
+    for sequence in 0..3 {
+        let mut packet = ipv4([5000, 862], sequence, &tlvs);
+        let count = format!("{:016x}", sequence + 1);
+        let expected = format!(
+            "80010001 00  80f50010 {NOW_NTP} {NOW_NTP}  80f90010 {count} {count}
+             80fa0008 00000001 00000004  80fb0008 00000000 000000a{sequence}"
+        );
+        assert_eq!(forward(&mut node, &mut packet), hex(&expected));
+        assert!(checksum_is_right(&packet));
+    }
+    assert_eq!(node.tally().get(Outcome::TlvsFilled), 3);
+}
+
+#[test]
+fn the_ports_and_then_the_content_give_the_direction() {
+    let (out, back) =
+        ("80fb0004 000000a0 80fb0004 00000000", "80fb0004 00000000 80fb0004 000000a0");
+    for (ports, reflected, expected) in
+        [([5000, 862], 1, out), ([862, 5000], 0, back), ([862, 862], 0, out), ([862, 862], 1, back)]
+    {
+        let mut packet = ipv4(ports, 0, "80fb0004 00000000 80fb0004 00000000");
+        packet[28 + 40] = reflected;
+        assert_eq!(forward(&mut node(), &mut packet), hex(expected), "{ports:?} {reflected}");
+    }
+}
+
+#[test]
+fn a_zero_checksum_stays_zero_and_a_wrong_one_stays_wrong() {
+    let mut packet = ipv4([5000, 862], 0, "80fb0004 00000000");
+    let mut damaged = packet.clone();
+    packet[26..28].fill(0);
+    assert_eq!(forward(&mut node(), &mut packet), hex("80fb0004 000000a0"));
+    assert_eq!(packet[26..28], [0, 0]);
+
+    damaged[33] ^= 1;
+    forward(&mut node(), &mut damaged);
+    assert!(!checksum_is_right(&damaged));
+    damaged[33] ^= 1;
+    assert!(checksum_is_right(&damaged));
+}
+
+#[test]
+fn what_cannot_be_edited_passes_unchanged_and_is_counted() {
+    let list = "80fb0004 00000000";
+    let with = |at: usize, octet: u8| {
+        let mut packet = ipv4([5000, 862], 0, list);
+        packet[at] = octet;
+        packet
+    };
+    for (mut packet, outcome) in [
+        (
+            ipv4([5000, 862], 0, &format!("{list} 80080010 {}", "00".repeat(16))),
+            Outcome::TlvsSealed,
+        ),
+        (ipv4([5000, 862], 0, &format!("{list} 8001ffff")), Outcome::TlvsMalformed),
+        (with(6, 0x20), Outcome::TlvsNotWhole),
+        (with(8, 254), Outcome::TlvsNoRoom),
+        (with(3, 200), Outcome::HeaderMalformed),
+        (with(25, 4), Outcome::HeaderMalformed),
+    ] {
+        let (mut node, mut before) = (node(), packet.clone());
+        before[8] -= 1;
+        forward(&mut node, &mut packet);
+        assert_eq!(packet, before, "{outcome:?}");
+        assert_eq!((node.tally().get(outcome), node.tally().0.iter().sum()), (1, 1), "{outcome:?}");
+    }
+}
+
+fn ipv6(hop_by_hop: &str) -> Vec<u8> {
+    let header = hex(hop_by_hop);
+    [hex(&format!("60000000 {:04x} 00 fe", header.len())), vec![1; 32], header].concat()
+}
+
+#[test]
+fn an_incremental_trace_grows_up_to_the_egress_mtu() {
+    let [ingress, egress] = ports();
+    for (mtu, expected) in [
+        (72, "3b03 0100 3116 0001 0000 1803 c0080000 fe000007 00020003 80000021 01020000"),
+        (71, "3b01 0100 310a 0001 0000 1c06 c0080000"),
+    ] {
+        let mut packet = ipv6("3b01 0100 310a 0001 0000 1806 c0080000");
+        assert!(node().depart(&mut packet, &ingress, &Port { mtu, ..egress }, NOW));
+        assert_eq!(packet, ipv6(expected));
+    }
+}
+
+#[test]
+fn a_hop_by_hop_header_longer_than_its_packet_is_counted() {
+    let (mut node, [ingress, egress]) = (node(), ports());
+    let mut packet = ipv6("3b09 0100 310a 0001 0000 1806 c0080000");
+    let before = packet.clone();
+    assert!(!node.arrive(&mut packet, NOW) && !node.depart(&mut packet, &ingress, &egress, NOW));
+    assert_eq!((packet, node.tally().get(Outcome::HeaderMalformed)), (before, 1));
+}

@@ -1,0 +1,72 @@
+//! What became of packets, counted by reason.
+
+use std::fmt;
+
+/// What a node did with a packet's trace, or with its TLVs. A packet that has both counts twice.
+///
+/// The numbers are shared with `enum outcome` in the eBPF program.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// The node's entry was added to the trace.
+    TraceFilled = 0,
+    /// The trace had no room; Overflow is set.
+    TraceOverflow = 1,
+    /// The trace is of another namespace.
+    TraceForeign = 2,
+    /// The trace, or an option beside it, breaks the format.
+    TraceMalformed = 3,
+    /// The node's entries were written into the TLVs.
+    TlvsFilled = 4,
+    /// No list was long enough to have an entry for this hop.
+    TlvsNoRoom = 5,
+    /// The TLVs break the format, or are too many.
+    TlvsMalformed = 6,
+    /// An HMAC TLV forbids edits.
+    TlvsSealed = 7,
+    /// The probe is a fragment, or several that the card merged.
+    TlvsNotWhole = 8,
+    /// An IP, extension or UDP header states a length that the packet does not have.
+    HeaderMalformed = 9,
+    /// The kernel had no memory for the edit.
+    EditFailed = 10,
+}
+
+impl Outcome {
+    /// Every outcome, with its name.
+    pub(crate) const ALL: [(Self, &str); 11] = [
+        (Self::TraceFilled, "trace-filled"),
+        (Self::TraceOverflow, "trace-overflow"),
+        (Self::TraceForeign, "trace-foreign"),
+        (Self::TraceMalformed, "trace-malformed"),
+        (Self::TlvsFilled, "tlvs-filled"),
+        (Self::TlvsNoRoom, "tlvs-no-room"),
+        (Self::TlvsMalformed, "tlvs-malformed"),
+        (Self::TlvsSealed, "tlvs-sealed"),
+        (Self::TlvsNotWhole, "tlvs-not-whole"),
+        (Self::HeaderMalformed, "header-malformed"),
+        (Self::EditFailed, "edit-failed"),
+    ];
+}
+
+/// A count for each [`Outcome`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct Tally(pub(crate) [u64; Outcome::ALL.len()]);
+
+impl Tally {
+    /// How often `outcome` came about.
+    pub fn get(&self, outcome: Outcome) -> u64 {
+        self.0[outcome as usize]
+    }
+
+    pub(crate) fn count(&mut self, outcome: Outcome) {
+        self.0[outcome as usize] += 1;
+    }
+}
+
+impl fmt::Display for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let counts = Outcome::ALL.map(|(outcome, name)| format!("{name}={}", self.get(outcome)));
+        f.write_str(&counts.join(" "))
+    }
+}

@@ -1,0 +1,126 @@
+//! The userspace engine: netfilter queues the probes, and [`Node`] edits them on a thread.
+
+mod queue;
+mod rules;
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use parking_lot::RwLock;
+use queue::{Place, Queue};
+use rules::Rules;
+
+use crate::daemon::Engine;
+use crate::flows::Side;
+use crate::{Error, Node, NodeSettings, Port, Ports, Tally, unix_nanos};
+
+/// Once asked to stop, the thread ends when the queue has been empty for this long.
+const QUIET: Duration = Duration::from_millis(200);
+
+const NEEDS: &str = "It needs root or CAP_NET_ADMIN, and Linux 5.13 or later with the modules nf_tables, nft_compat, xt_NFQUEUE and nfnetlink_queue";
+
+struct Shared {
+    ports: RwLock<Arc<Ports>>,
+    stopping: AtomicBool,
+}
+
+pub(crate) struct Userspace {
+    rules: Rules,
+    shared: Arc<Shared>,
+    worker: Option<JoinHandle<io::Result<Tally>>>,
+}
+
+impl Userspace {
+    pub fn start(settings: NodeSettings, ports: &Arc<Ports>) -> Result<Self, Error> {
+        let queue = Queue::open().map_err(|cause| {
+            Error::Userspace(format!("cannot open a packet queue: {cause}. {NEEDS}"))
+        })?;
+        let rules = Rules::install(settings.port, queue.number()).map_err(|cause| {
+            // The queue has proved the privileges, so a refusal comes from the table's owner.
+            let taken = matches!(
+                cause.kind(),
+                io::ErrorKind::AlreadyExists | io::ErrorKind::PermissionDenied
+            );
+            Error::Userspace(if taken {
+                "finds its nftables table taken: another bertrace transit is running here".into()
+            } else {
+                format!("cannot install its rules: {cause}. {NEEDS}")
+            })
+        })?;
+        let shared = Arc::new(Shared {
+            ports: RwLock::new(Arc::clone(ports)),
+            stopping: AtomicBool::new(false),
+        });
+        let theirs = Arc::clone(&shared);
+        let worker = std::thread::Builder::new()
+            .name("queue".into())
+            .spawn(move || work(queue, Node::new(settings), &theirs));
+        let mut engine =
+            Self { rules, shared, worker: Some(worker.map_err(|cause| stopped(&cause))?) };
+        engine.update(ports)?;
+        Ok(engine)
+    }
+
+    /// Stops queueing, and lets the packets that are waiting go on.
+    fn drain(&mut self) -> Result<Tally, Error> {
+        let Some(worker) = self.worker.take() else { return Ok(Tally::default()) };
+        let deselected = self.rules.select(BTreeSet::new());
+        self.shared.stopping.store(true, Ordering::Relaxed);
+        deselected.map_err(|cause| stopped(&cause))?;
+        worker.join().map_err(|_| stopped(&"its thread panicked"))?.map_err(|cause| stopped(&cause))
+    }
+}
+
+impl Engine for Userspace {
+    fn name(&self) -> &'static str {
+        "userspace"
+    }
+
+    fn update(&mut self, ports: &Arc<Ports>) -> Result<(), Error> {
+        if self.worker.as_ref().is_some_and(JoinHandle::is_finished) {
+            return self.drain().map(drop);
+        }
+        *self.shared.ports.write() = Arc::clone(ports);
+        let named = ports.entries.keys().copied().filter(|&index| ports.is_named(index));
+        self.rules
+            .select(named.collect())
+            .map_err(|cause| Error::Userspace(format!("cannot update its rules: {cause}")))
+    }
+
+    fn finish(mut self: Box<Self>) -> Result<Tally, Error> {
+        self.drain()
+    }
+}
+
+impl Drop for Userspace {
+    fn drop(&mut self) {
+        // Only reached with a worker on the way out of another error, which is the one to report.
+        let _ = self.drain();
+    }
+}
+
+fn stopped(cause: &dyn std::fmt::Display) -> Error {
+    Error::Userspace(format!("has stopped: {cause}"))
+}
+
+fn work(mut queue: Queue, mut node: Node, shared: &Shared) -> io::Result<Tally> {
+    loop {
+        let stopping = shared.stopping.load(Ordering::Relaxed);
+        let served = queue.serve(QUIET, |Place { side, ingress, egress }, packet| {
+            if side == Side::Ingress {
+                return node.arrive(packet, unix_nanos());
+            }
+            let (ports, now) = (Arc::clone(&shared.ports.read()), Instant::now());
+            let egress = ports.get(egress, now);
+            let egress = Port { mtu: egress.mtu.min(queue::MAX_PACKET), ..egress };
+            node.depart(packet, &ports.get(ingress, now), &egress, unix_nanos())
+        })?;
+        if stopping && !served {
+            return Ok(node.tally());
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! Keeps a host's [`Ports`] up to date as counters are polled and interfaces come and go.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use bertrace_counters::{EventLog, Meter, Poller, Reading, Settings, Snapshot};
+use bertrace_netlink::{Connection, Link, LinkEvents, Protocol, links};
+use crossbeam::channel::{Receiver, Sender, bounded};
+use parking_lot::{Mutex, RwLock};
+
+use crate::port::Entry;
+use crate::{Error, Port, Ports};
+
+/// How soon the thread that follows the links notices that the watcher is gone.
+const IDLE: Duration = Duration::from_millis(500);
+
+#[derive(Debug)]
+struct Inputs {
+    links: Vec<Link>,
+    /// By the index that the interface had at the poll, so that a new one inherits nothing.
+    readings: HashMap<u32, Reading>,
+    expires: Instant,
+    polls: u64,
+}
+
+#[derive(Debug)]
+struct Shared {
+    settings: Settings,
+    inputs: Mutex<Inputs>,
+    ports: RwLock<Arc<Ports>>,
+    changed: Sender<()>,
+}
+
+impl Shared {
+    fn update(&self, change: impl FnOnce(&mut Inputs)) {
+        let mut inputs = self.inputs.lock();
+        change(&mut inputs);
+        let entry = |link: &Link| {
+            let bare = Port::unmeasured(link.index, link.mtu);
+            let port =
+                inputs.readings.get(&link.index).map_or(bare, |reading| bare.with_reading(reading));
+            (link.index, Entry { link: link.clone(), named: self.settings.wants(&link.name), port })
+        };
+        *self.ports.write() = Arc::new(Ports {
+            entries: inputs.links.iter().map(entry).collect(),
+            expires: inputs.expires,
+        });
+        // A full channel already says that there is news.
+        let _ = self.changed.try_send(());
+    }
+}
+
+/// Watches the network namespace in which it was started, until it is dropped.
+#[derive(Debug)]
+pub struct Watcher {
+    shared: Arc<Shared>,
+    changes: Receiver<()>,
+    _poller: Poller,
+}
+
+impl Watcher {
+    /// Starts polling, and logs alarms as they are raised and cleared.
+    pub fn start(settings: Settings) -> Result<Self, Error> {
+        let meter = Meter::open(settings.clone())?;
+        let events = LinkEvents::open().map_err(Error::Interfaces)?;
+        let mut route = Connection::open(Protocol::Route).map_err(Error::Interfaces)?;
+        let first = links(&mut route).map_err(Error::Interfaces)?;
+        let ((changed, changes), expires) = (bounded(1), Instant::now());
+        let shared = Arc::new(Shared {
+            settings,
+            inputs: Mutex::new(Inputs {
+                links: Vec::new(),
+                readings: HashMap::new(),
+                expires,
+                polls: 0,
+            }),
+            ports: RwLock::new(Arc::new(Ports { entries: HashMap::new(), expires })),
+            changed,
+        });
+        shared.update(|inputs| inputs.links = first);
+
+        let weak = Arc::downgrade(&shared);
+        let follow = move || follow_links(events, route, &weak);
+        std::thread::Builder::new()
+            .name("links".into())
+            .spawn(follow)
+            .map_err(Error::Interfaces)?;
+
+        let (polled, mut log) = (Arc::clone(&shared), EventLog::default());
+        let deliver = move |Snapshot { readings, expires, .. }| {
+            log.update(&readings);
+            polled.update(|inputs| {
+                let indexes: HashMap<_, _> =
+                    inputs.links.iter().map(|link| (&link.name, link.index)).collect();
+                let bound = readings
+                    .into_iter()
+                    .filter_map(|reading| Some((*indexes.get(&reading.interface)?, reading)));
+                (inputs.readings, inputs.expires, inputs.polls) =
+                    (bound.collect(), expires, inputs.polls + 1);
+            });
+        };
+        Ok(Self {
+            shared,
+            changes,
+            _poller: Poller::spawn(meter, deliver).map_err(Error::Interfaces)?,
+        })
+    }
+
+    /// The interfaces as last seen.
+    pub fn ports(&self) -> Arc<Ports> {
+        Arc::clone(&self.shared.ports.read())
+    }
+
+    /// The interface with this index, once the counters have had the polls that a reading needs.
+    /// It does not wait for an interface that will never have one, nor for a read that stalls.
+    pub fn settled(&self, index: u32) -> Port {
+        /// A baseline, a step, and the poll that confirms the step.
+        const POLLS: u64 = 3;
+        let deadline = Instant::now() + self.shared.settings.lifetime();
+        let is_settled = || {
+            let inputs = self.shared.inputs.lock();
+            let hopeless = |reading: &Reading| {
+                matches!(reading.delivered, Err(bertrace_counters::Missing::NoCounters(_)))
+            };
+            inputs.polls >= POLLS || inputs.readings.get(&index).is_some_and(hopeless)
+        };
+        while !is_settled() && self.changes.recv_deadline(deadline).is_ok() {}
+        self.ports().get(index, Instant::now())
+    }
+
+    /// Receives a message whenever [`Watcher::ports`] has news.
+    pub(crate) fn changes(&self) -> &Receiver<()> {
+        &self.changes
+    }
+}
+
+fn follow_links(mut events: LinkEvents, mut route: Connection, shared: &Weak<Shared>) {
+    let mut outdated = false;
+    let mut step = |shared: &Shared| -> io::Result<()> {
+        outdated |= events.wait(IDLE)?;
+        if outdated {
+            // One dump answers a whole burst of notices.
+            let burst_ends = Instant::now() + IDLE;
+            while Instant::now() < burst_ends && events.wait(Duration::ZERO)? {}
+            let links = links(&mut route)?;
+            shared.update(|inputs| inputs.links = links);
+            outdated = false;
+        }
+        Ok(())
+    };
+    while let Some(shared) = shared.upgrade() {
+        if let Err(error) = step(&shared)
+            .or_else(|e| if e.kind() == io::ErrorKind::Interrupted { Ok(()) } else { Err(e) })
+        {
+            tracing::warn!("cannot list the network interfaces: {error}");
+            std::thread::sleep(10 * IDLE);
+        }
+    }
+}

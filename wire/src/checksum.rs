@@ -1,0 +1,53 @@
+//! Incremental updates of the UDP checksum (RFC 1624).
+
+/// The checksum after `old` was replaced by `new`, `offset` octets into the UDP header or payload.
+///
+/// Zero means "no checksum" and stays zero. A wrong checksum stays wrong by the same amount,
+/// where recomputing it would hide earlier damage.
+pub fn replace(checksum: u16, offset: usize, old: &[u8], new: &[u8]) -> u16 {
+    if checksum == 0 {
+        return 0;
+    }
+    let mut sum = u64::from(!checksum);
+    for (index, (&old, &new)) in old.iter().zip(new).enumerate() {
+        let shift = if (offset + index).is_multiple_of(2) { 8 } else { 0 };
+        sum += u64::from(!(u16::from(old) << shift)) + (u64::from(new) << shift);
+    }
+    while sum > 0xFFFF {
+        sum = (sum & 0xFFFF) + (sum >> 16);
+    }
+    match !(sum as u16) {
+        0 => 0xFFFF,
+        checksum => checksum,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use etherparse::checksum::Sum16BitWords;
+    use rand::{RngExt, SeedableRng};
+
+    fn full(bytes: &[u8]) -> u16 {
+        Sum16BitWords::new().add_slice(bytes).to_ones_complement_with_no_zero().to_be()
+    }
+
+    #[test]
+    fn agrees_with_a_full_sum_at_even_and_odd_offsets() {
+        let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
+        for _ in 0..200_000 {
+            let mut bytes: [u8; 31] = rng.random();
+            let new: [u8; 8] = rng.random();
+            let at = rng.random_range(0..=23);
+            let updated = replace(full(&bytes), at, &bytes[at..at + 8], &new);
+            bytes[at..at + 8].copy_from_slice(&new);
+            assert_eq!(updated, full(&bytes));
+        }
+    }
+
+    #[test]
+    fn zero_stays_zero_and_is_never_produced() {
+        assert_eq!(replace(0, 0, &[0, 0], &[1, 2]), 0);
+        assert_eq!(replace(0xDD2F, 0, &[0x55, 0x55], &[0x32, 0x85]), 0xFFFF);
+    }
+}

@@ -1,0 +1,71 @@
+//! The numbers that no registry has assigned, on which a domain's nodes must agree.
+
+use crate::{Error, lists::List, tlv};
+
+/// The experimental code points in use.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CodePoints {
+    /// The IOAM trace-type bit of the BER field, 12 to 21.
+    pub ber_bit: u8,
+    /// The TLV type of each Hop-by-Hop list, in the order of [`List::ALL`].
+    pub lists: [u8; 4],
+    /// The TLV type of Reflected IPv6 Extension Header Data.
+    pub reflected_header: u8,
+}
+
+impl Default for CodePoints {
+    fn default() -> Self {
+        Self { ber_bit: 12, lists: [245, 249, 250, 251], reflected_header: 246 }
+    }
+}
+
+impl CodePoints {
+    /// The TLV type of `list`.
+    pub fn type_of(&self, list: List) -> u8 {
+        self.lists[list as usize]
+    }
+
+    /// The list that has this TLV type.
+    pub fn list_of(&self, tlv_type: u8) -> Option<List> {
+        List::ALL.into_iter().find(|&list| self.type_of(list) == tlv_type)
+    }
+
+    /// Checks that no code point is assigned to something else, or used twice.
+    pub fn validate(&self) -> Result<(), Error> {
+        let invalid =
+            |field, value: u8, rule| Err(Error::Invalid { field, value: value.into(), rule });
+        if !(12..=21).contains(&self.ber_bit) {
+            return invalid("the BER trace bit", self.ber_bit, "12 to 21");
+        }
+        let mut seen = Vec::new();
+        for tlv_type in self.lists.into_iter().chain([self.reflected_header]) {
+            if !tlv::UNASSIGNED.contains(&tlv_type) {
+                return invalid("a TLV type", tlv_type, "13 to 251");
+            }
+            if seen.contains(&tlv_type) {
+                return invalid("a TLV type", tlv_type, "used for one TLV only");
+            }
+            seen.push(tlv_type);
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn clashes_are_refused() {
+        let default = CodePoints::default();
+        assert_eq!(default.validate(), Ok(()));
+        let message = |points: CodePoints| points.validate().unwrap_err().to_string();
+        assert_eq!(
+            message(CodePoints { ber_bit: 11, ..default }),
+            "the BER trace bit is 11, but must be 12 to 21"
+        );
+        assert!(message(CodePoints { reflected_header: 8, ..default }).contains("13 to 251"));
+        assert!(message(CodePoints { reflected_header: 245, ..default }).contains("one TLV only"));
+    }
+}

@@ -1,0 +1,36 @@
+//! Why bytes could not be read, or a value could not be encoded.
+
+/// A format error that names the field at fault.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The bytes end before the field does.
+    #[error("{field} needs {need} octets, but only {have} are there")]
+    Truncated {
+        /// What was being read.
+        field: &'static str,
+        /// Its size.
+        need: usize,
+        /// What was left.
+        have: usize,
+    },
+    /// The field holds a value that the format forbids.
+    #[error("{field} is {value}, but must be {rule}")]
+    Invalid {
+        /// What was being read.
+        field: &'static str,
+        /// Its value.
+        value: usize,
+        /// What is allowed.
+        rule: &'static str,
+    },
+}
+
+/// The first `need` octets of `bytes`.
+pub(crate) fn take<'a>(
+    bytes: &'a [u8],
+    need: usize,
+    field: &'static str,
+) -> Result<&'a [u8], Error> {
+    bytes.get(..need).ok_or(Error::Truncated { field, need, have: bytes.len() })
+}

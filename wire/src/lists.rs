@@ -1,0 +1,219 @@
+//! The Hop-by-Hop STAMP TLVs (draft-wang-ippm-stamp-hbh-extensions-07): lists with an entry per hop.
+//!
+//! The draft's Node Left has no place in RFC 8972 framing, so it is derived. Both ends send with
+//! TTL 255, a node that receives TTL `t` is hop `256 - t`, and of `n` entries hop `h` owns the one
+//! at index `n - h`. The first TLV of a type is for the way out, the second for the way back.
+
+use std::ops::Range;
+
+use crate::bytes::{u32_at, u64_at};
+use crate::{Error, ErrorsWord, Timestamp, stamp, tlv};
+
+/// The TTL or Hop Limit with which both ends send.
+pub const INITIAL_TTL: u8 = 255;
+
+/// A Bandwidth field for a utilisation that is not known.
+pub const UNKNOWN_UTILISATION: u32 = u32::MAX;
+
+/// The most TLVs that a packet may have for its lists to be found.
+pub const MAX_TLVS: usize = 32;
+
+/// The hop number of a node that received a packet with this TTL.
+pub fn hop_of(received_ttl: u8) -> usize {
+    256 - usize::from(received_ttl)
+}
+
+/// Which way a test packet travels.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    /// From the sender to the reflector.
+    Forward,
+    /// From the reflector to the sender.
+    Reverse,
+}
+
+impl Direction {
+    /// Both, in the order of their TLVs.
+    pub const BOTH: [Self; 2] = [Self::Forward, Self::Reverse];
+}
+
+/// One of the four TLVs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum List {
+    /// Ingress and egress time, in NTP format.
+    Delay,
+    /// Packets of this test received and sent on.
+    Loss,
+    /// Ingress and egress utilisation, in parts per million.
+    Bandwidth,
+    /// An [`ErrorsWord`] for the ingress interface.
+    Errors,
+}
+
+impl List {
+    /// All four.
+    pub const ALL: [Self; 4] = [Self::Delay, Self::Loss, Self::Bandwidth, Self::Errors];
+
+    /// The size of one hop's entry.
+    pub const fn entry_len(self) -> usize {
+        match self {
+            Self::Delay | Self::Loss => 16,
+            Self::Bandwidth => 8,
+            Self::Errors => 4,
+        }
+    }
+
+    /// Checks that a value of `len` octets is a whole number of entries.
+    pub fn check_len(self, len: usize) -> Result<(), Error> {
+        if len.is_multiple_of(self.entry_len()) {
+            return Ok(());
+        }
+        Err(Error::Invalid { field: "a list's length", value: len, rule: "whole entries" })
+    }
+}
+
+/// Where the lists of one direction stand in an unauthenticated STAMP payload.
+#[derive(Debug, Clone, PartialEq, Eq, Default)]
+pub struct Lists {
+    values: [Option<Range<usize>>; 4],
+    sealed: bool,
+}
+
+impl Lists {
+    /// Walks the TLVs of `payload`. `types` are the TLV types, in the order of [`List::ALL`].
+    pub fn find(payload: &[u8], types: [u8; 4], direction: Direction) -> Result<Self, Error> {
+        let mut lists = Self::default();
+        let mut seen = [0; 4];
+        let tlvs = tlv::iter(payload, stamp::Mode::Unauthenticated.base_len());
+        for (count, tlv) in (1..).zip(tlvs) {
+            if count > MAX_TLVS {
+                return Err(Error::Invalid {
+                    field: "the TLV count",
+                    value: count,
+                    rule: "at most 32",
+                });
+            }
+            let tlv = tlv?;
+            if tlv.kind == tlv::RESERVED {
+                break;
+            }
+            lists.sealed |= tlv.kind == tlv::HMAC;
+            let Some(index) = types.iter().position(|&kind| kind == tlv.kind) else { continue };
+            if seen[index] == direction as usize {
+                List::ALL[index].check_len(tlv.value.len())?;
+                lists.values[index] = Some(tlv.value);
+            }
+            seen[index] += 1;
+        }
+        Ok(lists)
+    }
+
+    /// Whether an HMAC TLV forbids edits.
+    pub fn is_sealed(&self) -> bool {
+        self.sealed
+    }
+
+    /// Whether the packet carries this list, even one of no entries.
+    pub fn has(&self, list: List) -> bool {
+        self.values[list as usize].is_some()
+    }
+
+    /// Whether the packet carries none of the four.
+    pub fn is_empty(&self) -> bool {
+        self.values.iter().all(Option::is_none)
+    }
+
+    /// The payload offset of hop `hop`'s entry, if the list is there and long enough.
+    pub fn slot(&self, list: List, hop: usize) -> Option<usize> {
+        let value = self.values[list as usize].as_ref()?;
+        (1..=value.len() / list.entry_len())
+            .contains(&hop)
+            .then(|| value.end - hop * list.entry_len())
+    }
+
+    /// What hop `hop` wrote into the `payload` in which these lists were found.
+    pub fn read(&self, payload: &[u8], hop: usize) -> Entries {
+        let entry = |list: List| payload.get(self.slot(list, hop)?..)?.get(..list.entry_len());
+        // A half that is zero was not written: no time is 0, and a count includes this packet.
+        let halves = |list| {
+            entry(list).map(|e| [u64_at(e, 0), u64_at(e, 8)]).filter(|halves| !halves.contains(&0))
+        };
+        let errors = entry(List::Errors).and_then(|e| ErrorsWord::decode(u32_at(e, 0)));
+        let (times, counts) = (halves(List::Delay), halves(List::Loss));
+        // Two idle interfaces look like no entry, so zeros count only beside another entry.
+        let present = errors.is_some() || times.is_some() || counts.is_some();
+        let utilisation = entry(List::Bandwidth)
+            .map(|e| [u32_at(e, 0), u32_at(e, 4)])
+            .filter(|&halves| present || halves != [0, 0])
+            .map_or([None; 2], |halves| {
+                halves.map(|ppm| (ppm != UNKNOWN_UTILISATION).then_some(ppm))
+            });
+        Entries { times: times.map(|times| times.map(Timestamp)), counts, utilisation, errors }
+    }
+}
+
+/// One hop's entries. Each pair is ingress, then egress; `None` was not written or is not known.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub struct Entries {
+    /// When the packet arrived and left.
+    pub times: Option<[Timestamp; 2]>,
+    /// Packets of this test received and sent on, this one included.
+    pub counts: Option<[u64; 2]>,
+    /// Parts per million of each interface's speed.
+    pub utilisation: [Option<u32>; 2],
+    /// The ingress interface's errors.
+    pub errors: Option<ErrorsWord>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bytes::hex;
+
+    const TYPES: [u8; 4] = [245, 249, 250, 251];
+
+    fn payload(tlvs: &str) -> Vec<u8> {
+        [vec![0; 44], hex(tlvs)].concat()
+    }
+
+    #[test]
+    fn the_first_hop_owns_the_last_entry_and_the_second_tlv_is_the_way_back() {
+        let bytes = payload("80fb0008 00000000 00000000  80fb0004 00000000");
+        let forward = Lists::find(&bytes, TYPES, Direction::Forward).unwrap();
+        let reverse = Lists::find(&bytes, TYPES, Direction::Reverse).unwrap();
+        let slots = |lists: &Lists| [0, 1, 2, 3].map(|hop| lists.slot(List::Errors, hop));
+        assert_eq!(slots(&forward), [None, Some(52), Some(48), None]);
+        assert_eq!(slots(&reverse), [None, Some(60), None, None]);
+        assert!(!forward.has(List::Delay));
+        assert_eq!((hop_of(255), hop_of(253)), (1, 3));
+    }
+
+    #[test]
+    fn entries_are_read_and_zeros_are_not_values() {
+        let bytes = payload(
+            "80f50020 0000000000000009 0000000000000000  0000000000000001 0000000000000002
+             80f90010 0000000000000005 0000000000000004
+             80fa0010 00000000 00000000  00000000 ffffffff",
+        );
+        let lists = Lists::find(&bytes, TYPES, Direction::Forward).unwrap();
+        let first = Entries {
+            times: Some([Timestamp(1), Timestamp(2)]),
+            counts: Some([5, 4]),
+            utilisation: [Some(0), None],
+            errors: None,
+        };
+        assert_eq!(lists.read(&bytes, 1), first);
+        assert_eq!(lists.read(&bytes, 2), Entries::default());
+    }
+
+    #[test]
+    fn broken_and_sealed_payloads() {
+        let find = |tlvs: &str| Lists::find(&payload(tlvs), TYPES, Direction::Forward);
+        assert!(find("80fb0003 000000").is_err());
+        assert!(find("80fb0004 00000000 80").is_err());
+        assert!(find(&"80010000".repeat(32)).is_ok());
+        assert!(find(&"80010000".repeat(33)).is_err());
+        assert!(find(&"00".repeat(999)).unwrap().is_empty());
+        assert!(find("80fb0004 00000000 80080000").unwrap().is_sealed());
+    }
+}

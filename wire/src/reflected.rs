@@ -1,0 +1,79 @@
+//! The Reflected IPv6 Extension Header Data TLV (draft-ietf-ippm-stamp-ext-hdr).
+//!
+//! Octet `i` of the value mirrors octet `i` of the header. The first eight octets of a request
+//! select the header, with zeros as wildcards.
+
+use crate::ioam::{Allocation, Shape};
+
+const SELECTOR_LEN: usize = 8;
+
+/// Copies `header` into a request's `value`, if that is the header asked for.
+///
+/// The draft wants equal lengths. A sender cannot know how far an incremental trace will grow, so
+/// a header that `may_be_shorter` also goes into a longer value, and zeros follow it.
+pub fn answer(value: &mut [u8], header: &[u8], may_be_shorter: bool) -> bool {
+    let fits = value.len() == header.len() || (may_be_shorter && value.len() > header.len());
+    let mut selector = value.iter().zip(header).take(SELECTOR_LEN);
+    if !fits || !selector.all(|(&wanted, &octet)| wanted == 0 || wanted == octet) {
+        return false;
+    }
+    value.fill(0);
+    value[..header.len()].copy_from_slice(header);
+    true
+}
+
+/// The header in a reply's `value`, for a sender whose trace had this `shape`.
+///
+/// Reflectors that follow other revisions of the draft return the first four or eight octets as
+/// they were sent, that is as zeros. Those are restored.
+pub fn header(value: &[u8], shape: Shape) -> Vec<u8> {
+    let mut header = value.to_vec();
+    let sent = Shape { room: value.len().saturating_sub(16), ..shape };
+    let zeros = value.iter().take(SELECTOR_LEN).take_while(|&&octet| octet == 0).count();
+    if zeros >= 4 && shape.allocation == Allocation::Preallocated {
+        // The value's length does not show whether its last word is trace data or padding.
+        let whole_entries = sent.with_entries(sent.room / shape.trace_type.entry_len().max(1));
+        header[..zeros].copy_from_slice(&whole_entries.header()[..zeros]);
+    }
+    header
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bytes::hex;
+
+    const HEADER: &str = "1101 0100 310a 0000 0000 0800 80000000";
+
+    #[test]
+    fn length_and_selector_must_match() {
+        let header = hex(HEADER);
+        let mut value = [0; 16];
+        assert!(answer(&mut value, &header, false));
+        assert_eq!(value[..], header);
+
+        value = [0; 16];
+        value[4] = 0x12;
+        assert!(!answer(&mut value, &header, false));
+        assert_eq!(value[5..], [0; 11]);
+        value[4] = 0x31;
+        assert!(answer(&mut value, &header, false));
+
+        assert!(!answer(&mut [0; 24], &header, false));
+        assert!(answer(&mut [0; 24], &header, true));
+        assert!(!answer(&mut [0; 8], &header, true));
+    }
+
+    #[test]
+    fn a_selector_returned_as_zeros_is_restored() {
+        let trace_type = crate::ioam::TraceType::from_bits(&[0, 1, 12]);
+        let shape =
+            Shape { allocation: Allocation::Preallocated, namespace: 0, trace_type, room: 0 };
+        for (entries, zeros) in [(1, 0), (3, 4), (3, 8), (4, 8)] {
+            let sent = shape.with_entries(entries).header();
+            let mut value = sent.clone();
+            value[..zeros].fill(0);
+            assert_eq!(header(&value, shape), sent);
+        }
+    }
+}
