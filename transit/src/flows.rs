@@ -10,12 +10,9 @@ pub(crate) const CAPACITY: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 
 /// One direction of one test.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Flow {
-    /// Where its packets come from.
-    pub source: SocketAddr,
-    /// Where they go.
-    pub destination: SocketAddr,
-    /// The session identifier.
+pub(crate) struct Flow {
+    /// Source and destination.
+    pub ends: [SocketAddr; 2],
     pub ssid: u16,
 }
 
@@ -49,7 +46,7 @@ mod tests {
     #[test]
     fn a_running_test_outlives_a_flood_of_others() {
         let address = SocketAddr::from(([192, 0, 2, 1], 862));
-        let flow = |ssid| Flow { source: address, destination: address, ssid };
+        let flow = |ssid| Flow { ends: [address; 2], ssid };
         let mut flows = Flows::new();
         for ssid in 1..=60_000 {
             flows.count(flow(ssid), Side::Ingress);

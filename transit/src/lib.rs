@@ -18,8 +18,7 @@ mod watcher;
 mod differential;
 
 pub use daemon::{Daemon, EngineChoice, Settings, TcHook};
-pub use flows::Flow;
-pub use node::{Node, NodeSettings, unix_nanos};
+pub use node::{Arrival, Node, NodeSettings, unix_nanos};
 pub use outcome::{Outcome, Tally};
 pub use port::{Port, Ports};
 pub use watcher::Watcher;

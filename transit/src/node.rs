@@ -1,8 +1,9 @@
 //! What a node writes into a packet. This is the reference for both engines.
 //!
-//! A packet is seen twice. On arrival the node writes the ingress halves of its Delay and Loss
-//! entries; on departure, when the egress interface is known, everything else.
+//! A packet is seen twice. On arrival the node notes the time and counts it; on departure, when
+//! the egress interface is known, it writes.
 
+use std::net::SocketAddr;
 use std::time::SystemTime;
 
 use bertrace_wire::ioam::{NodeData, Search, Shape, Trace};
@@ -11,9 +12,9 @@ use bertrace_wire::stamp::{self, Mode, Request};
 use bertrace_wire::{CodePoints, Timestamp, checksum};
 use etherparse::Ipv6Header;
 
-use crate::flows::{Flows, Side};
+use crate::flows::{Flow, Flows, Side};
 use crate::packet::Ip;
-use crate::{Flow, Outcome, Port, Tally};
+use crate::{Outcome, Port, Tally};
 
 const MAX_NODE_ID: u32 = 0x00FF_FFFE;
 
@@ -53,14 +54,21 @@ impl NodeSettings {
     }
 }
 
-/// One side's pass over a probe's TLVs.
+/// What a node noted of a probe on arrival: the ingress halves of its Delay and Loss entries.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Arrival {
+    time: u64,
+    count: Option<u64>,
+}
+
+/// What a node knows of a probe when it leaves.
 #[derive(Debug, Clone, Copy)]
-struct Pass<'a> {
-    side: Side,
+struct Departure<'a> {
     hop: usize,
+    arrival: Option<Arrival>,
     now: u64,
-    /// Ingress and egress; on arrival they are not needed yet.
-    ports: Option<[&'a Port; 2]>,
+    /// Ingress and egress.
+    ports: [&'a Port; 2],
 }
 
 /// A STAMP payload, and the checksum that covers it.
@@ -105,14 +113,12 @@ impl Node {
         self.tally
     }
 
-    /// Edits an IP packet that has just been received. Returns whether it changed.
-    pub fn arrive(&mut self, packet: &mut [u8], now: u64) -> bool {
-        Ip::parse(packet)
-            .filter(|ip| !ip.has_hop_by_hop || ip.holds_hop_by_hop(packet))
-            .is_some_and(|ip| {
-                let pass = Pass { side: Side::Ingress, hop: hop_of(ip.ttl), now, ports: None };
-                self.edit_probe(packet, &ip, pass) == Some(Outcome::TlvsFilled)
-            })
+    /// Takes note of an IP packet that has just been received, if it is a probe with lists.
+    pub fn arrive(&mut self, packet: &[u8], now: u64) -> Option<Arrival> {
+        let ip =
+            Ip::parse(packet).filter(|ip| !ip.has_hop_by_hop || ip.holds_hop_by_hop(packet))?;
+        let probe = ip.probe(packet, self.settings.port).ok()??;
+        self.note(&packet[probe.payload], [probe.source, probe.destination], probe.direction, now)
     }
 
     /// Edits an IP packet that is about to leave, with its TTL already lowered. Returns whether it
@@ -120,25 +126,17 @@ impl Node {
     pub fn depart(
         &mut self,
         packet: &mut Vec<u8>,
-        ingress: &Port,
-        egress: &Port,
+        arrival: Option<Arrival>,
+        ports: [&Port; 2],
         now: u64,
     ) -> bool {
         let Some(ip) = Ip::parse(packet) else { return false };
         let outcomes = if ip.has_hop_by_hop && !ip.holds_hop_by_hop(packet) {
             [Some(Outcome::HeaderMalformed), None]
         } else {
-            let pass = Pass {
-                side: Side::Egress,
-                hop: hop_of(ip.ttl) - 1,
-                now,
-                ports: Some([ingress, egress]),
-            };
+            let departure = Departure { hop: hop_of(ip.ttl) - 1, arrival, now, ports };
             // The TLVs come first, because an incremental trace moves them.
-            [
-                self.edit_probe(packet, &ip, pass),
-                self.edit_trace(packet, &ip, [ingress, egress], now),
-            ]
+            [self.edit_probe(packet, &ip, departure), self.edit_trace(packet, &ip, ports, now)]
         };
         outcomes.iter().flatten().for_each(|&outcome| self.tally.count(outcome));
         let edits = [Outcome::TlvsFilled, Outcome::TraceFilled, Outcome::TraceOverflow];
@@ -146,21 +144,20 @@ impl Node {
     }
 
     /// Writes a reflector's own entries into the `payload` of a request that arrived with `ttl`.
-    /// `times` are when it arrived and when the reply leaves.
+    /// `ends` are its source and destination; `times` are when it arrived and when the reply leaves.
     pub fn end_tlvs(
         &mut self,
         payload: &mut [u8],
-        flow: Flow,
+        ends: [SocketAddr; 2],
         ttl: u8,
         ingress: &Port,
         times: [u64; 2],
     ) {
-        let egress = Port::unmeasured(0, 0);
+        let arrival = self.note(payload, ends, Direction::Forward, times[0]);
+        let ports = [ingress, &Port::unmeasured(0, 0)];
+        let departure = Departure { hop: hop_of(ttl), arrival, now: times[1], ports };
         let mut payload = Payload { bytes: payload, checksum: 0, edited: false };
-        for (side, ports) in [(Side::Ingress, None), (Side::Egress, Some([ingress, &egress]))] {
-            let pass = Pass { side, hop: hop_of(ttl), now: times[side as usize], ports };
-            self.edit_tlvs(&mut payload, [flow.source, flow.destination], Direction::Forward, pass);
-        }
+        self.edit_tlvs(&mut payload, ends, Direction::Forward, departure);
     }
 
     /// Adds a reflector's own entry to the trace in a Hop-by-Hop `header` that arrived with `ttl`.
@@ -186,7 +183,36 @@ impl Node {
         }
     }
 
-    fn edit_probe(&mut self, packet: &mut [u8], ip: &Ip, pass: Pass) -> Option<Outcome> {
+    /// A payload's base packet and lists; `Ok(None)` if it has no list for this direction.
+    fn lists(
+        &self,
+        payload: &[u8],
+        direction: Direction,
+    ) -> Result<Option<(Request, Lists)>, Outcome> {
+        let Ok(base) = Request::parse(payload, Mode::Unauthenticated) else { return Ok(None) };
+        match Lists::find(payload, self.settings.code_points.lists, direction) {
+            Ok(lists) if lists.is_empty() => Ok(None),
+            Ok(lists) if lists.is_sealed() => Err(Outcome::TlvsSealed),
+            Ok(lists) => Ok(Some((base, lists))),
+            Err(_) => Err(Outcome::TlvsMalformed),
+        }
+    }
+
+    fn note(
+        &mut self,
+        payload: &[u8],
+        ends: [SocketAddr; 2],
+        direction: Direction,
+        time: u64,
+    ) -> Option<Arrival> {
+        let (base, lists) = self.lists(payload, direction).ok()??;
+        let count = lists
+            .has(List::Loss)
+            .then(|| self.flows.count(Flow { ends, ssid: base.ssid }, Side::Ingress));
+        Some(Arrival { time, count })
+    }
+
+    fn edit_probe(&mut self, packet: &mut [u8], ip: &Ip, departure: Departure) -> Option<Outcome> {
         let probe = match ip.probe(packet, self.settings.port) {
             Ok(probe) => probe?,
             Err(outcome) => return Some(outcome),
@@ -195,8 +221,12 @@ impl Node {
         let checksum =
             u16::from_be_bytes([packet[probe.checksum_at], packet[probe.checksum_at + 1]]);
         let mut payload = Payload { bytes: &mut packet[probe.payload], checksum, edited: false };
-        let outcome =
-            self.edit_tlvs(&mut payload, [probe.source, probe.destination], probe.direction, pass);
+        let outcome = self.edit_tlvs(
+            &mut payload,
+            [probe.source, probe.destination],
+            probe.direction,
+            departure,
+        );
         let checksum = payload.checksum;
         packet[checksum_field].copy_from_slice(&checksum.to_be_bytes());
         outcome
@@ -205,29 +235,32 @@ impl Node {
     fn edit_tlvs(
         &mut self,
         payload: &mut Payload,
-        [source, destination]: [std::net::SocketAddr; 2],
+        ends: [SocketAddr; 2],
         direction: Direction,
-        pass: Pass,
+        departure: Departure,
     ) -> Option<Outcome> {
-        let base = Request::parse(payload.bytes, Mode::Unauthenticated).ok()?;
-        let lists = match Lists::find(payload.bytes, self.settings.code_points.lists, direction) {
-            Ok(lists) if lists.is_empty() => return None,
-            Ok(lists) if lists.is_sealed() => return Some(Outcome::TlvsSealed),
-            Ok(lists) => lists,
-            Err(_) => return Some(Outcome::TlvsMalformed),
+        let (base, lists) = match self.lists(payload.bytes, direction) {
+            Ok(found) => found?,
+            Err(outcome) => return Some(outcome),
         };
-        let half = |list| lists.slot(list, pass.hop).map(|at| at + 8 * pass.side as usize);
-        payload.put(half(List::Delay), &Timestamp::from_unix_nanos(pass.now).0.to_be_bytes());
-        if lists.has(List::Loss) {
-            let count = self.flows.count(Flow { source, destination, ssid: base.ssid }, pass.side);
-            payload.put(half(List::Loss), &count.to_be_bytes());
+        let Departure { hop, arrival, now, ports: [ingress, egress] } = departure;
+        let times = [arrival.map(|arrival| arrival.time), Some(now)];
+        let sent = lists
+            .has(List::Loss)
+            .then(|| self.flows.count(Flow { ends, ssid: base.ssid }, Side::Egress));
+        for (list, halves) in [
+            (List::Delay, times.map(|time| time.map(|time| Timestamp::from_unix_nanos(time).0))),
+            (List::Loss, [arrival.and_then(|arrival| arrival.count), sent]),
+        ] {
+            for (offset, half) in [0, 8].into_iter().zip(halves) {
+                let at = lists.slot(list, hop).filter(|_| half.is_some()).map(|at| at + offset);
+                payload.put(at, &half.unwrap_or_default().to_be_bytes());
+            }
         }
-        if let Some([ingress, egress]) = pass.ports {
-            let utilisation = [ingress.utilisation[0], egress.utilisation[1]].map(u32::to_be_bytes);
-            payload.put(lists.slot(List::Bandwidth, pass.hop), utilisation.as_flattened());
-            let errors = ingress.errors[base.origin.sequence as usize % 4];
-            payload.put(lists.slot(List::Errors, pass.hop), &errors.to_be_bytes());
-        }
+        let utilisation = [ingress.utilisation[0], egress.utilisation[1]].map(u32::to_be_bytes);
+        payload.put(lists.slot(List::Bandwidth, hop), utilisation.as_flattened());
+        let errors = ingress.errors[base.origin.sequence as usize % 4];
+        payload.put(lists.slot(List::Errors, hop), &errors.to_be_bytes());
         Some(if payload.edited { Outcome::TlvsFilled } else { Outcome::TlvsNoRoom })
     }
 

@@ -28,7 +28,7 @@ pub enum Outcome {
     TlvsNotWhole = 8,
     /// An IP, extension or UDP header states a length that the packet does not have.
     HeaderMalformed = 9,
-    /// The kernel had no memory for the edit.
+    /// The kernel did not take the edit, and the packet went on without it.
     EditFailed = 10,
 }
 

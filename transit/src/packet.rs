@@ -22,7 +22,8 @@ pub(crate) struct Ip {
     pub len: usize,
     /// Whether an IPv6 Hop-by-Hop header follows.
     pub has_hop_by_hop: bool,
-    addresses: [IpAddr; 2],
+    /// Source and destination.
+    pub addresses: [IpAddr; 2],
     /// Where the UDP header is, if there is one, and whether this is a first fragment.
     udp: Option<(usize, bool)>,
 }

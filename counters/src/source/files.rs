@@ -170,7 +170,7 @@ impl<'a> Lines<'a> {
             let line = line.split('#').next().unwrap_or_default().trim();
             match line.rsplit_once(':') {
                 Some((name, value)) => {
-                    drop(values.entry(name.trim()).or_insert((number, value.trim())))
+                    values.entry(name.trim()).or_insert((number, value.trim()));
                 }
                 // A title has no colon either. A name with a number behind it is a lost counter.
                 None if looks_like_counter(line) => {

@@ -159,7 +159,9 @@ impl Line {
 
     /// Replaces the receiver's counter file in one step, dated to the moment of its counts.
     pub fn publish(&self, time: SystemTime, conditions: &Conditions) -> io::Result<()> {
-        let (counts, sent) = (*self.shared.counts.lock(), self.opposite.counts.lock().sent_bytes);
+        // One lock at a time: the opposite line takes the same two in the other order.
+        let counts = *self.shared.counts.lock();
+        let sent = self.opposite.counts.lock().sent_bytes;
         let mut text = format!(
             "speed: {}\nrx_packets: {}\nrx_bytes: {}\nrx_crc_errors: {}\ntx_bytes: {sent}\n",
             conditions.speed_mbps, counts.packets, counts.bytes, counts.crc_errors

@@ -1,6 +1,6 @@
 //! The reflector: a request in, a reply of the same length out.
 
-use bertrace_transit::{Flow, Node, NodeSettings, Port};
+use bertrace_transit::{Node, NodeSettings, Port};
 use bertrace_wire::ioam::{Allocation, Shape};
 use bertrace_wire::stamp::{self, Mode, Origin, Reply, Request};
 use bertrace_wire::tlv::{self, Tlv, flag};
@@ -64,9 +64,8 @@ impl Reflector {
         .emit(MODE, &mut reply.payload);
         reply.payload.extend(&request.payload[MODE.base_len()..]);
 
-        let flow =
-            Flow { source: request.source, destination: request.destination, ssid: base.ssid };
-        self.node.end_tlvs(&mut reply.payload, flow, request.ttl, ingress, [request.received, now]);
+        let ends = [request.source, request.destination];
+        self.node.end_tlvs(&mut reply.payload, ends, request.ttl, ingress, [request.received, now]);
         let mut header = request.hop_by_hop.to_vec();
         let shape = self.node.end_trace(&mut header, request.ttl, ingress, request.received);
         reply.hop_by_hop.extend(shape.iter().flat_map(Shape::header));

@@ -68,11 +68,10 @@ impl Network {
             *now += LINK_DELAY;
             let mut router =
                 self.routers[if direction == 0 { hop } else { count - 1 - hop }].as_mut();
-            router.as_mut().map(|node| node.arrive(&mut packet, *now));
+            let arrival = router.as_mut().and_then(|node| node.arrive(&packet, *now));
             packet[7] -= 1;
-            router.map(|node| {
-                node.depart(&mut packet, &port(self.words[direction][hop]), &port(CLEAN), *now)
-            });
+            let ports = [&port(self.words[direction][hop]), &port(CLEAN)];
+            router.map(|node| node.depart(&mut packet, arrival, ports, *now));
         }
         *now += LINK_DELAY;
         let udp = 40 + if packet[6] == 0 { 8 * (usize::from(packet[41]) + 1) } else { 0 };

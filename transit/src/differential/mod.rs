@@ -56,25 +56,31 @@ impl Bench {
         out[14..result.data_size_out as usize].to_vec()
     }
 
-    /// Runs both engines on `packet`, and leaves their common result in it.
-    fn compare(&mut self, side: Side, packet: &mut Vec<u8>, ingress: u32) {
-        let (input, start) = (packet.clone(), unix_nanos());
-        let mut from_ebpf = self.run_ebpf(side, &input, ingress);
-        let (end, [ingress, egress]) =
-            (unix_nanos(), [ingress, EGRESS].map(|index| self.ports.get(index, Instant::now())));
-        let changed = match side {
-            Side::Ingress => self.node.arrive(packet, start),
-            Side::Egress => self.node.depart(packet, &ingress, &egress, start),
+    /// Forwards `input` with each engine.
+    fn compare(&mut self, input: &[u8], ingress: u32) {
+        let lower_ttl = |mut packet: Vec<u8>| {
+            let at = if packet[0] >> 4 == 4 { 8 } else { 7 };
+            packet[at] = packet[at].wrapping_sub(1);
+            packet
         };
-        assert!(changed || *packet == input, "an edit went unreported");
-        if changed && from_ebpf.len() == packet.len() {
-            let clocks = Clocks { side, start, end, settings: *self.node.settings() };
-            clocks.align_delay(&mut from_ebpf, packet);
-            clocks.align_trace(&mut from_ebpf, packet, &input);
+        let start = unix_nanos();
+        let arrived = lower_ttl(self.run_ebpf(Side::Ingress, input, ingress));
+        let mut from_ebpf = self.run_ebpf(Side::Egress, &arrived, ingress);
+        let clocks = Clocks { start, end: unix_nanos(), settings: *self.node.settings() };
+
+        let ports = [ingress, EGRESS].map(|index| self.ports.get(index, Instant::now()));
+        let (arrival, unedited) = (self.node.arrive(input, start), lower_ttl(input.to_vec()));
+        let mut from_rust = unedited.clone();
+        let changed = self.node.depart(&mut from_rust, arrival, ports.each_ref(), start);
+        assert!(changed || from_rust == unedited, "an edit went unreported");
+        if changed && from_ebpf.len() == from_rust.len() {
+            clocks.align_delay(&mut from_ebpf, &from_rust, Side::Ingress);
+            clocks.align_delay(&mut from_ebpf, &from_rust, Side::Egress);
+            clocks.align_trace(&mut from_ebpf, &from_rust, input);
         }
         assert!(
-            from_ebpf == *packet,
-            "{side:?}\n input {input:02x?}\n  ebpf {from_ebpf:02x?}\n  rust {packet:02x?}"
+            from_ebpf == from_rust,
+            "\n input {input:02x?}\n  ebpf {from_ebpf:02x?}\n  rust {from_rust:02x?}"
         );
     }
 }
@@ -82,7 +88,6 @@ impl Bench {
 /// The engines read the clock at different moments. This checks that the eBPF program's time lies
 /// within its run, and then puts the other engine's time in its place.
 struct Clocks {
-    side: Side,
     start: u64,
     end: u64,
     settings: NodeSettings,
@@ -99,7 +104,7 @@ impl Clocks {
         );
     }
 
-    fn align_delay(&self, from_ebpf: &mut [u8], from_rust: &[u8]) -> Option<()> {
+    fn align_delay(&self, from_ebpf: &mut [u8], from_rust: &[u8], side: Side) -> Option<()> {
         let ip = Ip::parse(from_rust)?;
         let probe = ip.probe(from_rust, self.settings.port).ok()??;
         let lists = Lists::find(
@@ -108,8 +113,7 @@ impl Clocks {
             probe.direction,
         )
         .ok()?;
-        let offset =
-            lists.slot(List::Delay, hop_of(ip.ttl) - self.side as usize)? + 8 * self.side as usize;
+        let offset = lists.slot(List::Delay, hop_of(ip.ttl) - 1)? + 8 * side as usize;
         let field = probe.payload.start + offset..probe.payload.start + offset + 8;
         let (theirs, ours) = (from_ebpf[field.clone()].to_vec(), &from_rust[field.clone()]);
         if theirs != ours {
@@ -175,14 +179,11 @@ fn agree(seed: u64, settings: NodeSettings, lifetime: Duration) {
     }
     let mut generator = Generator { rng: rand_chacha::ChaCha8Rng::seed_from_u64(seed), settings };
     for _ in 0..PACKETS {
-        let (mut packet, ingress) = (generator.packet(), generator.pick(&[7, 70_000]));
+        let (packet, ingress) = (generator.packet(), generator.pick(&[7, 70_000]));
         let mtu = packet.len() as u32 + generator.pick(&[0, 7, 8, 15, 16, 9000, 9000, 9000])
             - generator.pick(&[0, 0, 1]);
         bench.set_port(Port { utilisation: [3, 4], ..Port::unmeasured(EGRESS, mtu) });
-        bench.compare(Side::Ingress, &mut packet, ingress);
-        let ttl_at = if packet[0] >> 4 == 4 { 8 } else { 7 };
-        packet[ttl_at] = packet[ttl_at].wrapping_sub(1);
-        bench.compare(Side::Egress, &mut packet, ingress);
+        bench.compare(&packet, ingress);
     }
     let tally = bench.node.tally();
     assert_eq!(bench.program.tally().unwrap(), tally);

@@ -37,9 +37,9 @@ fn ipv4(ports: [u16; 2], sequence: u8, tlvs: &str) -> Vec<u8> {
 /// Takes an IPv4 packet through `node`, and returns its TLVs.
 fn forward(node: &mut Node, packet: &mut Vec<u8>) -> Vec<u8> {
     let [ingress, egress] = ports();
-    node.arrive(packet, NOW);
+    let arrival = node.arrive(packet, NOW);
     packet[8] -= 1;
-    node.depart(packet, &ingress, &egress, NOW);
+    node.depart(packet, arrival, [&ingress, &egress], NOW);
     packet[72..].to_vec()
 }
 
@@ -139,7 +139,7 @@ fn an_incremental_trace_grows_up_to_the_egress_mtu() {
         (71, "3b01 0100 310a 0001 0000 1c06 c0080000"),
     ] {
         let mut packet = ipv6("3b01 0100 310a 0001 0000 1806 c0080000");
-        assert!(node().depart(&mut packet, &ingress, &Port { mtu, ..egress }, NOW));
+        assert!(node().depart(&mut packet, None, [&ingress, &Port { mtu, ..egress }], NOW));
         assert_eq!(packet, ipv6(expected));
     }
 }
@@ -149,6 +149,9 @@ fn a_hop_by_hop_header_longer_than_its_packet_is_counted() {
     let (mut node, [ingress, egress]) = (node(), ports());
     let mut packet = ipv6("3b09 0100 310a 0001 0000 1806 c0080000");
     let before = packet.clone();
-    assert!(!node.arrive(&mut packet, NOW) && !node.depart(&mut packet, &ingress, &egress, NOW));
+    assert!(
+        node.arrive(&packet, NOW).is_none()
+            && !node.depart(&mut packet, None, [&ingress, &egress], NOW)
+    );
     assert_eq!((packet, node.tally().get(Outcome::HeaderMalformed)), (before, 1));
 }

@@ -1,6 +1,8 @@
 //! The userspace engine: netfilter queues the probes, and [`Node`] edits them on a thread.
 
+mod arrivals;
 mod queue;
+mod resend;
 mod rules;
 
 use std::collections::BTreeSet;
@@ -10,18 +12,20 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use arrivals::Arrivals;
 use parking_lot::RwLock;
-use queue::{Place, Queue};
+use queue::{Queue, Verdict};
+use resend::Resender;
 use rules::Rules;
 
 use crate::daemon::Engine;
 use crate::flows::Side;
-use crate::{Error, Node, NodeSettings, Port, Ports, Tally, unix_nanos};
+use crate::{Error, Node, NodeSettings, Outcome, Port, Ports, Tally, unix_nanos};
 
 /// Once asked to stop, the thread ends when the queue has been empty for this long.
 const QUIET: Duration = Duration::from_millis(200);
 
-const NEEDS: &str = "It needs root or CAP_NET_ADMIN, and Linux 5.13 or later with the modules nf_tables, nft_compat, xt_NFQUEUE and nfnetlink_queue";
+const NEEDS: &str = "It needs root or CAP_NET_ADMIN and CAP_NET_RAW, and Linux 5.13 or later with the modules nf_tables, nft_compat, xt_NFQUEUE and nfnetlink_queue";
 
 struct Shared {
     ports: RwLock<Arc<Ports>>,
@@ -36,10 +40,10 @@ pub(crate) struct Userspace {
 
 impl Userspace {
     pub fn start(settings: NodeSettings, ports: &Arc<Ports>) -> Result<Self, Error> {
-        let queue = Queue::open().map_err(|cause| {
+        let mut queue = Queue::open().map_err(|cause| {
             Error::Userspace(format!("cannot open a packet queue: {cause}. {NEEDS}"))
         })?;
-        let rules = Rules::install(settings.port, queue.number()).map_err(|cause| {
+        let mut rules = Rules::install(settings.port, queue.number()).map_err(|cause| {
             // The queue has proved the privileges, so a refusal comes from the table's owner.
             let taken = matches!(
                 cause.kind(),
@@ -51,6 +55,9 @@ impl Userspace {
                 format!("cannot install its rules: {cause}. {NEEDS}")
             })
         })?;
+        let resender = Resender::open(&mut queue, &mut rules, settings.port).map_err(|cause| {
+            Error::Userspace(format!("cannot open a raw socket: {cause}. {NEEDS}"))
+        })?;
         let shared = Arc::new(Shared {
             ports: RwLock::new(Arc::clone(ports)),
             stopping: AtomicBool::new(false),
@@ -58,7 +65,7 @@ impl Userspace {
         let theirs = Arc::clone(&shared);
         let worker = std::thread::Builder::new()
             .name("queue".into())
-            .spawn(move || work(queue, Node::new(settings), &theirs));
+            .spawn(move || work(queue, &resender, Node::new(settings), &theirs));
         let mut engine =
             Self { rules, shared, worker: Some(worker.map_err(|cause| stopped(&cause))?) };
         engine.update(ports)?;
@@ -107,20 +114,48 @@ fn stopped(cause: &dyn std::fmt::Display) -> Error {
     Error::Userspace(format!("has stopped: {cause}"))
 }
 
-fn work(mut queue: Queue, mut node: Node, shared: &Shared) -> io::Result<Tally> {
+fn work(
+    mut queue: Queue,
+    resender: &Resender,
+    mut node: Node,
+    shared: &Shared,
+) -> io::Result<Tally> {
+    let (mut arrivals, mut failures) = (Arrivals::new(node.settings().port), 0);
     loop {
         let stopping = shared.stopping.load(Ordering::Relaxed);
-        let served = queue.serve(QUIET, |Place { side, ingress, egress }, packet| {
-            if side == Side::Ingress {
-                return node.arrive(packet, unix_nanos());
+        let served = queue.serve(QUIET, |place, packet| {
+            if place.side == Side::Ingress {
+                if let Some(arrival) = node.arrive(packet, unix_nanos()) {
+                    arrivals.keep(packet, arrival);
+                }
+                return Verdict::Pass;
             }
+            let (arrival, translated) = arrivals.take(packet).unzip();
             let (ports, now) = (Arc::clone(&shared.ports.read()), Instant::now());
-            let egress = ports.get(egress, now);
+            let egress = ports.get(place.egress, now);
             let egress = Port { mtu: egress.mtu.min(queue::MAX_PACKET), ..egress };
-            node.depart(packet, &ports.get(ingress, now), &egress, unix_nanos())
+            let edited = node.depart(
+                packet,
+                arrival,
+                [&ports.get(place.ingress, now), &egress],
+                unix_nanos(),
+            );
+            if !edited {
+                Verdict::Pass
+            } else if !resender.is_needed_for(packet) {
+                Verdict::Replace
+            // NAT forgets a mapping whose first packet is discarded, and the replies would be lost.
+            } else if translated != Some(true) && resender.send(packet, place).is_ok() {
+                Verdict::Discard
+            } else {
+                failures += 1;
+                Verdict::Pass
+            }
         })?;
         if stopping && !served {
-            return Ok(node.tally());
+            let mut tally = node.tally();
+            tally.0[Outcome::EditFailed as usize] += failures;
+            return Ok(tally);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! A netfilter queue that accepts every packet, edited or not.
+//! A netfilter queue.
 //!
 //! The `nfq` crate gives neither a timeout nor its descriptor, so a queue opened with it could not
 //! be drained at the end, and the kernel drops what is left in a queue.
@@ -25,6 +25,18 @@ pub(super) struct Place {
     pub side: Side,
     pub ingress: u32,
     pub egress: u32,
+    pub mark: u32,
+}
+
+/// What is to become of a queued packet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Verdict {
+    /// It goes on as it was.
+    Pass,
+    /// It goes on as edited.
+    Replace,
+    /// Its edited copy has been sent another way.
+    Discard,
 }
 
 #[derive(Debug)]
@@ -61,12 +73,11 @@ impl Queue {
         self.number
     }
 
-    /// Waits up to `timeout` for packets, and returns whether any came. `edit` says whether it has
-    /// changed the packet.
+    /// Waits up to `timeout` for packets, gives each to `edit`, and returns whether any came.
     pub fn serve(
         &mut self,
         timeout: Duration,
-        mut edit: impl FnMut(Place, &mut Vec<u8>) -> bool,
+        mut edit: impl FnMut(Place, &mut Vec<u8>) -> Verdict,
     ) -> io::Result<bool> {
         let messages = match self.connection.receive(timeout) {
             // The socket was full, and the kernel has let those packets pass.
@@ -80,13 +91,13 @@ impl Queue {
             messages.filter(|(kind, _)| *kind == message_type(libc::NFQNL_MSG_PACKET))
         {
             let Some((id, place)) = parse(payload, &mut self.packet) else { continue };
-            let header = [(libc::NF_ACCEPT as u32).to_be_bytes(), id];
-            let verdict = message(libc::NFQNL_MSG_VERDICT, 0, self.number)
-                .put(libc::NFQA_VERDICT_HDR as u16, header.as_flattened());
-            verdicts.push(if edit(place, &mut self.packet) {
-                verdict.put(libc::NFQA_PAYLOAD as u16, &self.packet)
-            } else {
-                verdict
+            let verdict = edit(place, &mut self.packet);
+            let code = if verdict == Verdict::Discard { libc::NF_DROP } else { libc::NF_ACCEPT };
+            let answer = message(libc::NFQNL_MSG_VERDICT, 0, self.number)
+                .put(libc::NFQA_VERDICT_HDR as u16, [code.to_be_bytes(), id].as_flattened());
+            verdicts.push(match verdict {
+                Verdict::Replace => answer.put(libc::NFQA_PAYLOAD as u16, &self.packet),
+                _ => answer,
             });
         }
         if !verdicts.is_empty() {
@@ -100,7 +111,7 @@ impl Queue {
 /// cut short is left empty, since sending it back would shorten the real one.
 fn parse(payload: &[u8], packet: &mut Vec<u8>) -> Option<([u8; 4], Place)> {
     let (mut id, mut place, mut cut) =
-        (None, Place { side: Side::Egress, ingress: 0, egress: 0 }, false);
+        (None, Place { side: Side::Egress, ingress: 0, egress: 0, mark: 0 }, false);
     packet.clear();
     for (kind, value) in attributes(payload.get(4..)?) {
         let word = value.first_chunk().copied();
@@ -113,6 +124,7 @@ fn parse(payload: &[u8], packet: &mut Vec<u8>) -> Option<([u8; 4], Place)> {
             }
             libc::NFQA_IFINDEX_INDEV => place.ingress = word.map_or(0, u32::from_be_bytes),
             libc::NFQA_IFINDEX_OUTDEV => place.egress = word.map_or(0, u32::from_be_bytes),
+            libc::NFQA_MARK => place.mark = word.map_or(0, u32::from_be_bytes),
             libc::NFQA_PAYLOAD => packet.extend(value),
             libc::NFQA_CAP_LEN => cut = true,
             _ => {}

@@ -1,4 +1,6 @@
 /* The eBPF engine's two tc programs. They give the same bytes as ../../node.rs.
+ * Nothing else travels with a packet from one program to the other, so the first writes the
+ * ingress halves of the Delay and Loss entries at once.
  *
  * After a change to any file here, run scripts/build-bpf. */
 #include "tlvs.h"

@@ -1,0 +1,126 @@
+//! `bertrace demo`, as root and as an ordinary user.
+
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
+
+use crate::support::*;
+
+/// The demo's standard output and error. It must succeed, with no other program to be found.
+fn demo(mut command: Command) -> (String, String) {
+    let output = command.env("PATH", "/nonexistent").output().unwrap();
+    let [stdout, stderr] =
+        [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
+    assert!(output.status.success(), "{stdout}{stderr}");
+    assert!(stdout.lines().all(|line| line.len() <= 80), "{stdout}");
+    (stdout, stderr)
+}
+
+fn assert_names_the_default_fault(table: &str) {
+    assert!(table.contains("The link from r1 to r2 is bad (forward hop 2): BER "), "{table}");
+    assert_eq!(
+        (
+            table.matches(" -> ").count(),
+            table.matches("BAD").count(),
+            table.matches("not measured").count()
+        ),
+        (8, 1, 0)
+    );
+}
+
+#[test]
+fn root_gets_the_ebpf_engine() {
+    let (table, log) = demo(command("bertrace demo"));
+    assert_names_the_default_fault(&table);
+    assert!(log.contains("on the ebpf engine"), "{log}");
+}
+
+#[test]
+fn an_ordinary_user_gets_the_same_in_a_user_namespace() {
+    let dir =
+        tempfile::Builder::new().permissions(PermissionsExt::from_mode(0o755)).tempdir().unwrap();
+    // A copy by another process, since a file that this one had open for writing could not be run
+    // while some other test's child still shared that descriptor.
+    assert!(command("install -m 755 bertrace").arg(dir.path()).status().unwrap().success());
+    let mut command = Command::new(dir.path().join("bertrace"));
+    command.arg("demo").uid(65534).gid(65534).current_dir(dir.path());
+    let (table, log) = demo(command);
+    assert_names_the_default_fault(&table);
+    assert!(
+        log.contains("in a user namespace") && log.contains("on the userspace engine"),
+        "{log}"
+    );
+    assert!(!table.contains("Note:"), "{table}");
+}
+
+#[test]
+fn every_other_example_comes_out_as_it_says() {
+    let examples =
+        std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("examples")).unwrap();
+    let files = examples
+        .map(|file| file.unwrap().path())
+        .filter(|path| path.extension().is_some_and(|end| end == "toml"));
+    for file in files.filter(|path| !path.ends_with("bad-link.toml")) {
+        let mut command = command("bertrace demo");
+        command.arg(&file);
+        let expected = if file.ends_with("clean.toml") { "No bad link" } else { " is bad (" };
+        assert!(demo(command).0.contains(expected), "{}", file.display());
+    }
+}
+
+#[test]
+fn a_fault_that_nobody_can_see_fails_the_demo() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let toml = "routers = 1\nwithout-bertrace = ['r1']\ntrace-args = ['-c', '2']\n[[wire]]\nfrom = 'sender'\nto = 'r1'\nber = 1e-6";
+    std::fs::write(&file, toml).unwrap();
+    let output = command("bertrace demo").arg(file.path()).output().unwrap();
+    assert_eq!(output.status.code(), Some(1), "{output:?}");
+    assert!(String::from_utf8_lossy(&output.stdout).contains("Inconclusive"));
+}
+
+/// The children of `parent` that run bertrace with counters, each with the lab's directory.
+fn daemons(parent: u32) -> Vec<(PathBuf, PathBuf)> {
+    let daemon = |process: PathBuf| {
+        let status = std::fs::read_to_string(process.join("status")).ok()?;
+        let line = std::fs::read_to_string(process.join("cmdline")).ok()?;
+        let counters = line.split('\0').skip_while(|word| *word != "--counters-dir").nth(1)?;
+        status
+            .contains(&format!("PPid:\t{parent}\n"))
+            .then_some((process, Path::new(counters).parent()?.into()))
+    };
+    std::fs::read_dir("/proc").unwrap().filter_map(|entry| daemon(entry.ok()?.path())).collect()
+}
+
+#[test]
+fn nothing_is_left_behind_and_the_host_is_untouched() {
+    let host = || {
+        ["ip -brief link", "ip route", "ip netns list", "tc qdisc show"]
+            .map(|line| command(line).output().unwrap().stdout)
+    };
+    let before = host();
+    for signal in [Signal::SIGINT, Signal::SIGKILL] {
+        let mut demo =
+            command("bertrace demo").process_group(0).stderr(Stdio::null()).spawn().unwrap();
+        wait_until("the daemons run", || daemons(demo.id()).len() >= 4);
+        let daemons = daemons(demo.id());
+        assert_eq!(host(), before);
+        killpg(Pid::from_raw(demo.id() as i32), signal).unwrap();
+        let status = demo.wait().unwrap();
+        for (process, _) in &daemons {
+            // A process that has ended has no namespace, even before it is reaped.
+            wait_until("the daemon is gone", || {
+                std::fs::read_link(process.join("ns/net")).is_err()
+            });
+        }
+        if signal == Signal::SIGINT {
+            assert_eq!((status.code(), daemons[0].1.exists()), (Some(130), false));
+        } else {
+            std::fs::remove_dir_all(&daemons[0].1).unwrap();
+        }
+    }
+    assert_eq!(host(), before);
+}

@@ -1,0 +1,169 @@
+//! What the tests share. Reports are read as plain JSON, the way a user's script would.
+
+use std::path::Path;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use bertrace_lab::{Lab, Medium, Output, Process, Scenario};
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+pub const BERTRACE: &str = env!("CARGO_BIN_EXE_bertrace");
+/// Only ends a test that has already failed.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+/// Counters at a pace that keeps tests short.
+pub const QUICK: [&str; 4] = ["--poll", "100ms", "--window", "1s"];
+
+/// Makes a test for each engine from a function that takes the engine's name.
+macro_rules! on_each_engine {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            #[test]
+            fn ebpf() {
+                super::$test("ebpf");
+            }
+            #[test]
+            fn userspace() {
+                super::$test("userspace");
+            }
+        }
+    )*};
+}
+pub(crate) use on_each_engine;
+
+pub fn scenario(toml: &str, engine: &str) -> Scenario {
+    let mut scenario = Scenario::parse(toml).unwrap();
+    for args in [&mut scenario.transit_args, &mut scenario.reflect_args, &mut scenario.trace_args] {
+        args.splice(0..0, QUICK.map(String::from));
+    }
+    scenario.transit_args.extend(["--engine".into(), engine.into()]);
+    scenario.trace_args.extend(["--json", "-c", "8", "-i", "20ms"].map(String::from));
+    scenario
+}
+
+pub fn start(scenario: &Scenario, medium: Medium) -> Lab {
+    let mut lab = Lab::build(scenario, medium).expect("these tests need root");
+    lab.start(Path::new(BERTRACE)).unwrap();
+    lab
+}
+
+pub fn lab(toml: &str, engine: &str) -> Lab {
+    start(&scenario(toml, engine), Medium::Wires)
+}
+
+/// A command from words that are split at spaces. `bertrace` is the binary under test.
+pub fn command(line: &str) -> Command {
+    let mut words =
+        line.split_whitespace().map(|word| if word == "bertrace" { BERTRACE } else { word });
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words);
+    command
+}
+
+pub fn spawn(lab: &Lab, node: &str, line: &str) -> Process {
+    lab.node(node).unwrap().spawn(command(line)).unwrap()
+}
+
+/// Runs a command on a node, and returns what it printed. It must succeed.
+pub fn run(lab: &Lab, node: &str, line: &str) -> String {
+    let output = spawn(lab, node, line).wait(PATIENCE).unwrap();
+    assert!(output.status.success(), "{line}: {}", output.stderr);
+    output.stdout
+}
+
+pub fn trace_output(lab: &Lab, args: &str) -> Output {
+    let mut command = lab.trace_command(Path::new(BERTRACE));
+    command.args(args.split_whitespace());
+    lab.node("sender").unwrap().spawn(command).unwrap().wait(PATIENCE).unwrap()
+}
+
+/// A trace's report, whose verdict must agree with its exit code.
+pub fn report(output: &Output) -> Value {
+    let report: Value =
+        serde_json::from_str(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
+    let code = [("clean", 0), ("bad-link", 1), ("unreachable", 3), ("inconclusive", 4)];
+    assert_eq!(
+        output.status.code(),
+        code.iter().find(|(verdict, _)| report["verdict"] == *verdict).map(|(_, code)| *code)
+    );
+    report
+}
+
+pub fn trace(lab: &Lab, args: &str) -> Value {
+    report(&trace_output(lab, args))
+}
+
+/// Traces until a report is `ready`, since readings take a few polls to form.
+pub fn trace_until(lab: &Lab, args: &str, ready: impl Fn(&Value) -> bool) -> Value {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        let report = trace(lab, args);
+        if ready(&report) {
+            return report;
+        }
+        assert!(Instant::now() < deadline, "no report was as expected; the last: {report:#}");
+    }
+}
+
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "timed out waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+pub fn hops<'a>(report: &'a Value, direction: &str) -> &'a [Value] {
+    report["paths"][0][direction].as_array().map_or(&[], Vec::as_slice)
+}
+
+pub fn all_hops(report: &Value) -> impl Iterator<Item = &Value> {
+    hops(report, "forward").iter().chain(hops(report, "reverse"))
+}
+
+pub fn all_measured(report: &Value) -> bool {
+    report["received"] != 0 && all_hops(report).all(|hop| !hop["ber"].is_null())
+}
+
+/// One key of each hop of a direction.
+pub fn column(report: &Value, direction: &str, key: &str) -> Value {
+    hops(report, direction).iter().map(|hop| hop[key].clone()).collect()
+}
+
+/// The suspects, as in `forward 2`.
+pub fn named(report: &Value) -> Vec<String> {
+    let suspects = report["suspects"].as_array().unwrap().iter();
+    suspects
+        .map(|suspect| format!("{} {}", suspect["direction"].as_str().unwrap(), suspect["hop"]))
+        .collect()
+}
+
+pub fn has_note(report: &Value, text: &str) -> bool {
+    report["notes"].as_array().unwrap().iter().any(|note| note.as_str().unwrap().contains(text))
+}
+
+/// Stops a node's daemon, which must end well, and returns its log.
+pub fn stop(lab: &mut Lab, node: &str, signal: Signal) -> String {
+    let mut daemon = lab.daemons().remove(node).unwrap();
+    daemon.signal(signal).unwrap();
+    let output = daemon.wait(PATIENCE).unwrap();
+    assert!(output.status.success(), "{output:?}");
+    output.stderr
+}
+
+/// Each wire of a chain of three routers, with its place in a report.
+pub fn wires() -> Vec<([&'static str; 2], &'static str, usize)> {
+    let nodes = ["sender", "r1", "r2", "r3", "reflector"];
+    let forward = (0..4).map(|link| ([nodes[link], nodes[link + 1]], "forward", link + 1));
+    forward
+        .chain((0..4).map(|link| ([nodes[4 - link], nodes[3 - link]], "reverse", link + 1)))
+        .collect()
+}
+
+pub fn number(value: &Value) -> f64 {
+    value.as_f64().unwrap_or_else(|| panic!("{value} is no number"))
+}
+
+pub fn within(value: f64, expected: f64, share: f64) -> bool {
+    (value / expected - 1.0).abs() <= share
+}
