@@ -188,7 +188,7 @@ fn join(
                 seed: (scenario.seed, end.index().into()),
             })
         };
-        wires.extend(ends.into_iter().zip(Wire::pair([plug(ends[0])?, plug(ends[1])?], mtu)?));
+        wires.extend(ends.into_iter().zip(Wire::pair(&[plug(ends[0])?, plug(ends[1])?], mtu)?));
     }
     Ok(wires)
 }

@@ -161,7 +161,7 @@ fn family_and_prefix(address: IpAddr) -> (AddressFamily, u8) {
 }
 
 /// Sets `/proc/sys/net/PATH`, which belongs to the calling thread's namespace.
-pub(crate) fn sysctl(path: &str, value: impl ToString) -> Result<(), Error> {
+pub(crate) fn sysctl(path: &str, value: usize) -> Result<(), Error> {
     fs::write(format!("/proc/sys/net/{path}"), value.to_string())
         .doing(format!("set net/{path} in a lab namespace"))
 }
@@ -174,7 +174,9 @@ pub(crate) fn disable_offloads(index: u32) -> Result<(), Error> {
     let request = |request: Message| {
         // The header names the device; the wanted set lists bits by name, each without a value.
         let wanted = |set: Message| {
-            set.nest(3, |bits| ["tx-checksum-ip-generic", "rx-checksum"].iter().fold(bits, off))
+            set.nest(3, |bits| {
+                ["tx-checksum-ip-generic", "tx-checksum-sctp", "rx-checksum"].iter().fold(bits, off)
+            })
         };
         request.nest(1, |header| header.put(1, index.to_ne_bytes())).nest(3, wanted)
     };

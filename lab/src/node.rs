@@ -26,7 +26,7 @@ impl Node {
         let (name, namespace) = (topology.names[node].clone(), Namespace::new()?);
         let counters_dir = files.join(&name);
         std::fs::create_dir(&counters_dir).doing("make a directory for counters")?;
-        let forwards = u8::from(topology.is_router(node));
+        let forwards = usize::from(topology.is_router(node));
         namespace.run(|| {
             // A new namespace can inherit the host's IPv4 settings.
             let fixed = [

@@ -32,7 +32,7 @@ impl End {
     }
 }
 
-/// Link 1 is 2001:db8:1::/64 and 198.18.1.0/24, from the ranges for documentation and benchmarks.
+/// Link 1 is `2001:db8:1::/64` and `198.18.1.0/24`, from the ranges for documentation and benchmarks.
 pub(crate) fn address(link: usize, host: u8, family: Family) -> IpAddr {
     match family {
         Family::Ipv4 => Ipv4Addr::new(198, 18, link as u8 + 1, host).into(),

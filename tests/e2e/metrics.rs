@@ -12,7 +12,7 @@ fn delay_and_utilisation_are_the_wires(engine: &str) {
         [[wire]]\nfrom = 'r1'\nto = 'r2'\ndelay = '40ms'\ntraffic-mbps = 60
         [[wire]]\nfrom = 'r1'\nto = 'sender'\ndelay = '80ms'\ntraffic-mbps = 5";
     let lab = lab(toml, engine);
-    let set = |ends| match ends {
+    let set = |ends: [&str; 2]| match ends {
         ["r1", "r2"] => (40.0, 0.6),
         ["r1", "sender"] => (80.0, 0.05),
         _ => (0.0, 0.2),

@@ -11,8 +11,7 @@ on_each_engine!(
 );
 
 fn hex(text: &str) -> Vec<u8> {
-    let digits: Vec<u32> = text.chars().filter_map(|c| c.to_digit(16)).collect();
-    digits.chunks(2).map(|pair| (pair[0] * 16 + pair[1]) as u8).collect()
+    ::hex::decode(text.replace(char::is_whitespace, "")).unwrap()
 }
 
 /// An IPv6 packet from the sender to the reflector.

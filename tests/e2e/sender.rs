@@ -53,8 +53,8 @@ fn a_long_path_is_measured_within_a_small_mtu() {
 
 #[test]
 fn a_smaller_mtu_on_the_way_is_found_and_is_no_loss() {
-    let lab = start(&scenario("family = 'ipv4'", "ebpf"), Medium::Veth);
-    run(&lab, "r2", "ip link set eth1 mtu 300");
+    let lab = start(&scenario("routers = 8\nfamily = 'ipv4'", "ebpf"), Medium::Veth);
+    run(&lab, "r2", "ip link set eth1 mtu 576");
     let report = trace(&lab, "--timeout 10s");
     assert_eq!([&report["sent"], &report["received"]], [8, 8]);
     assert!(

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 pub const BERTRACE: &str = env!("CARGO_BIN_EXE_bertrace");
 /// Only ends a test that has already failed.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_mins(1);
 /// Counters at a pace that keeps tests short.
 pub const QUICK: [&str; 4] = ["--poll", "100ms", "--window", "1s"];
 

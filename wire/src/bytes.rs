@@ -22,9 +22,8 @@ pub(crate) fn put<const N: usize>(bytes: &mut [u8], at: usize, field: [u8; N]) {
     bytes[at..at + N].copy_from_slice(&field);
 }
 
-/// Bytes from hexadecimal digits; anything else in `text` is layout.
+/// Bytes from hexadecimal digits and white space.
 #[cfg(test)]
 pub(crate) fn hex(text: &str) -> Vec<u8> {
-    let digits: Vec<u32> = text.chars().filter_map(|c| c.to_digit(16)).collect();
-    digits.chunks(2).map(|pair| (pair[0] * 16 + pair[1]) as u8).collect()
+    ::hex::decode(text.replace(char::is_whitespace, "")).unwrap()
 }

@@ -35,12 +35,20 @@ impl Estimator {
         self.recovery.is_some()
     }
 
-    /// Adds confirmed evidence, which alone may change the alarm.
-    pub fn push(&mut self, now: Duration, seen: Evidence, model: Model, thresholds: Thresholds) {
+    /// Adds confirmed evidence, which alone may change the alarm. Its errors may have built up
+    /// over the last `lag`.
+    pub fn push(
+        &mut self,
+        now: Duration,
+        seen: Evidence,
+        lag: Duration,
+        model: Model,
+        thresholds: Thresholds,
+    ) {
         self.history.push(now, seen);
         match self.recovery {
             Some(recovery) => self.recover(recovery + seen, model, thresholds.reuse),
-            None if seen.errors > 0.0 => self.consider_raising(model, thresholds.raise),
+            None if seen.errors > 0.0 => self.consider_raising(lag, model, thresholds.raise),
             None => {}
         }
     }
@@ -57,10 +65,13 @@ impl Estimator {
         seen
     }
 
-    fn consider_raising(&mut self, model: Model, raise: f64) {
+    fn consider_raising(&mut self, lag: Duration, model: Model, raise: f64) {
+        // Errors that a cache hands over at once must be set against all the bits that they hit.
+        let counts =
+            |seen: &Evidence, errors| seen.errors >= errors && seen.spans(lag.as_secs_f64());
         let surprise = |seen: &Evidence| {
             let expected = model.expected(seen, raise);
-            let above = seen.errors >= FEWEST_ERRORS && seen.errors > expected;
+            let above = counts(seen, FEWEST_ERRORS) && seen.errors > expected;
             if above {
                 seen.errors * (seen.errors / expected).ln() - seen.errors + expected
             } else {
@@ -73,7 +84,7 @@ impl Estimator {
         if let Some((buckets, CONVINCING..)) = strongest {
             // The fault began with that span. Clean bits from before it would only dilute the rate.
             self.history.keep(buckets);
-        } else if window.errors < ENOUGH_ERRORS || model.value(&window) <= raise {
+        } else if !counts(&window, ENOUGH_ERRORS) || model.value(&window) <= raise {
             return;
         }
         self.recovery = Some(Evidence::default());

@@ -18,6 +18,11 @@ pub(crate) struct Evidence {
 }
 
 impl Evidence {
+    /// Whether it covers `seconds`, give or take the jitter of polls.
+    pub fn spans(&self, seconds: f64) -> bool {
+        self.seconds >= 0.99 * seconds
+    }
+
     pub fn is_empty(&self) -> bool {
         self.errors <= 0.0 && self.bits <= 0.0
     }

@@ -31,9 +31,9 @@ impl History {
         }
     }
 
-    /// Whether `seen` spans the shortest window, give or take the jitter of polls.
+    /// Whether `seen` spans the shortest window.
     pub fn fills_window(&self, seen: &Evidence) -> bool {
-        seen.seconds >= 0.99 * self.window
+        seen.spans(self.window)
     }
 
     pub fn push(&mut self, now: Duration, seen: Evidence) {

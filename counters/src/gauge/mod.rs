@@ -30,6 +30,9 @@ pub struct Gauge {
 #[derive(Debug, Clone)]
 struct LinkState {
     fec: Option<Fec>,
+    /// Whether `fec` is only a guess from counters that have never moved. Some drivers report
+    /// zeros while FEC is off, and those prove nothing.
+    fec_is_unproven: bool,
     crc: Series,
     post_fec: Series,
     pre_fec: Series,
@@ -41,6 +44,7 @@ impl LinkState {
     fn new(timing: Timing) -> Self {
         Self {
             fec: None,
+            fec_is_unproven: false,
             crc: Series::new(timing),
             post_fec: Series::new(timing),
             pre_fec: Series::new(timing),
@@ -106,8 +110,11 @@ impl Gauge {
         }
         let facts = self.identity.facts();
         let counters = &sample.fec_counters;
-        // With an unknown mode, only a counter that has moved shows that FEC is on.
-        let implied = counters.totals().any(|total| total > 0).then_some(Fec::Rs);
+        let implied = counters.totals().next().map(|_| Fec::Rs);
+        if implied.is_some() {
+            let is_stated = facts.fec.or(self.policy.fec).is_some();
+            self.link.fec_is_unproven = !is_stated && counters.totals().all(|total| total == 0);
+        }
         let fec = match facts.fec {
             None | Some(Fec::Rs) => {
                 let resolved = self.link.fec.filter(|fec| matches!(fec, Fec::Rs528 | Fec::Rs544));
@@ -123,8 +130,10 @@ impl Gauge {
 
     fn reading(&self, now: Duration) -> Reading {
         let (link, speed) = (&self.link, self.identity.facts().speed);
-        let (crc, post_fec) = (link.crc.ber(now), link.post_fec.ber(now));
-        let mut pre_fec = link.pre_fec.ber(now);
+        let crc = link.crc.ber(now);
+        let [post_fec, mut pre_fec] = [&link.post_fec, &link.pre_fec].map(|series| {
+            if link.fec_is_unproven { Err(Missing::NoFecCounters) } else { series.ber(now) }
+        });
         if let (Ok(pre_fec), Ok(Ber { errors: 1.., .. })) = (&mut pre_fec, &post_fec) {
             // The wrong bits in an uncorrectable codeword are in no counter.
             pre_fec.caveat = Some(Caveat::AtLeast);
@@ -132,7 +141,7 @@ impl Gauge {
         let since = now.saturating_sub(self.timing.patience);
         Reading {
             speed,
-            fec: link.fec,
+            fec: link.fec.filter(|_| !link.fec_is_unproven),
             crc_drops: crc.as_ref().ok().map(|ber| ber.errors),
             delivered: delivered(crc, link.crc.alarm(), post_fec, link.post_fec.alarm()),
             delivered_alarm: link.crc.alarm() || link.post_fec.alarm(),

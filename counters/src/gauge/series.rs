@@ -63,7 +63,7 @@ impl Series {
             _ => *self = Self { advanced: now, ..Self::new(self.timing) },
         }
         if let Some(step) = self.tracker.push(input.at, std::mem::take(&mut input.counters)) {
-            self.estimator.push(now, input.evidence(&step), input.model(), thresholds);
+            self.estimator.push(now, input.evidence(&step), input.lag, input.model(), thresholds);
         }
         if self.tracker.advanced() {
             self.advanced = now;
@@ -93,7 +93,7 @@ impl Series {
         let pending = self.tracker.pending().map(|step| input.evidence(step));
         let clean = pending.filter(|seen| seen.errors <= 0.0);
         let seen = self.estimator.window(clean.unwrap_or_default());
-        let too_early = seen.errors <= 0.0 && seen.seconds < input.lag.as_secs_f64();
+        let too_early = !seen.spans(input.lag.as_secs_f64());
         if seen.is_empty() || too_early {
             let idle = seen.is_empty() && clean.is_some() && seen.seconds > 0.0;
             return Err(excuse(if idle { Missing::Idle } else { Missing::Starting }));

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::named::spellings;
 use crate::{Caveat, FrameCounters};
 
 /// One driver's habits. The names are those that `ethtool -S` prints.
@@ -77,7 +78,7 @@ impl Driver {
         let names =
             [crc_errors, packets, bytes, corrected_bits, corrected_blocks, uncorrectable_blocks];
         let lane = self.lanes.as_deref().and_then(|template| template.split_once("{}"));
-        names.iter().any(|name| name.as_deref() == Some(counter))
+        names.into_iter().flatten().flat_map(|name| spellings(name)).any(|name| name == counter)
             || lane.is_some_and(|(start, end)| counter.starts_with(start) && counter.ends_with(end))
     }
 

@@ -38,7 +38,12 @@ pub(super) fn standard_names() -> [Driver; 2] {
 }
 
 fn value(name: Option<&String>, lookup: Lookup) -> Option<u64> {
-    lookup(name?)
+    spellings(name?).find_map(lookup)
+}
+
+/// A name, and what is left of it in the kernel's field of 32 octets, with or without a terminator.
+pub(super) fn spellings(name: &str) -> impl Iterator<Item = &str> {
+    [name].into_iter().chain([32, 31].into_iter().filter_map(|len| name.get(..len)))
 }
 
 /// The CRC counter under the first of `drivers`' names for it, with the frames that belong to it:

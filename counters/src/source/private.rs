@@ -33,7 +33,7 @@ pub(super) struct Names {
 impl Names {
     /// From fields of 32 octets, which may be indented, padded with spaces, or full to the end.
     /// Of a name that repeats, the first counts.
-    fn parse(fields: &[u8]) -> Self {
+    pub fn parse(fields: &[u8]) -> Self {
         let mut positions = HashMap::new();
         for (position, field) in fields.chunks_exact(NAME_LEN).enumerate() {
             positions.entry(field_text(field)).or_insert(position);

@@ -124,7 +124,7 @@ pub struct Wire {
 
 impl Wire {
     /// The wires that start at each of `plugs`. Call it in the namespace of their interfaces.
-    pub(crate) fn pair(plugs: [Plug; 2], mtu: u16) -> Result<[Self; 2], Error> {
+    pub(crate) fn pair(plugs: &[Plug; 2], mtu: u16) -> Result<[Self; 2], Error> {
         let [near, far] = plugs.each_ref().map(|plug| {
             let (counts, recording, stopped) = Default::default();
             Arc::new(Shared { conditions: Mutex::new(plug.sends), counts, recording, stopped })

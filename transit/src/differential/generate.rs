@@ -36,10 +36,10 @@ impl Generator {
             let at = self.rng.random_range(1..reach);
             packet[at] ^= 1 << self.rng.random_range(0..8);
         }
-        if self.one_in(20) {
-            packet.truncate(self.rng.random_range(header_len..=packet.len()));
-        } else if self.one_in(20) {
-            packet.extend([0; 6]);
+        match self.rng.random_range(0..20) {
+            0 => packet.truncate(self.rng.random_range(header_len..=packet.len())),
+            1 => packet.extend([0; 6]),
+            _ => {}
         }
         packet.truncate(3000);
         packet

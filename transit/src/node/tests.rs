@@ -6,8 +6,7 @@ const NOW: u64 = 1_500_000_000;
 const NOW_NTP: &str = "83aa7e81 80000000";
 
 fn hex(text: &str) -> Vec<u8> {
-    let digits: Vec<u32> = text.chars().filter_map(|c| c.to_digit(16)).collect();
-    digits.chunks(2).map(|pair| (pair[0] * 16 + pair[1]) as u8).collect()
+    ::hex::decode(text.replace(char::is_whitespace, "")).unwrap()
 }
 
 fn node() -> Node {
