@@ -2,7 +2,7 @@
 //!
 //! Each contender is a sender, a router and a receiver, joined by veth and pinned to one core.
 //! The kernel forwards and delivers a packet within the call that sends it, so the time to send a
-//! batch is the time of the whole path. The contenders take turns, batch by batch, and only packets
+//! batch is the time of the whole path. The contenders take turns of a few milliseconds, and only packets
 //! that arrive with the router's entry count.
 
 use std::io::{IoSlice, IoSliceMut};
@@ -21,7 +21,8 @@ use nix::sys::socket::{
 use nix::unistd::Pid;
 
 const BATCH: usize = 64;
-const BATCHES_PER_ROUND: usize = 200;
+const BATCHES_PER_TURN: usize = 10;
+const TURNS_PER_ROUND: usize = 20;
 const ROUNDS: usize = 21;
 
 /// Each with its scenario, and whether its router writes an entry. The first is the reference.
@@ -129,12 +130,14 @@ fn main() -> Result<()> {
     let mut rounds = Vec::new();
     for _ in 0..ROUNDS {
         let mut totals = vec![(Duration::ZERO, 0); contenders.len()];
-        for turn in 0..BATCHES_PER_ROUND * contenders.len() {
+        for turn in 0..TURNS_PER_ROUND * contenders.len() {
             // The order shifts, so that no contender always follows the same one.
             let index = (turn + turn / contenders.len()) % contenders.len();
-            let (time, good) = contenders[index].batch()?;
-            ensure!(good > 0, "{} delivers nothing that counts", CONTENDERS[index].0);
-            totals[index] = (totals[index].0 + time, totals[index].1 + good);
+            for _ in 0..BATCHES_PER_TURN {
+                let (time, good) = contenders[index].batch()?;
+                ensure!(good > 0, "{} delivers nothing that counts", CONTENDERS[index].0);
+                totals[index] = (totals[index].0 + time, totals[index].1 + good);
+            }
         }
         rounds.push(
             totals

@@ -97,6 +97,7 @@ fn main() -> Result<()> {
             "rtnetlink and --counters-dir",
             measure(files, |poll| write_files(dir.path(), poll))?,
         );
+        write_tree(dir.path(), 0)?;
         let tree = with(&|settings| settings.sysfs_root = Some(dir.path().into()));
         print("--sysfs-root", measure(tree, |poll| write_tree(dir.path(), poll))?);
         Ok(())

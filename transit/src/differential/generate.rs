@@ -1,6 +1,6 @@
 //! Random packets, mostly well formed, of every kind that a node treats differently.
 
-use bertrace_wire::ioam::TraceType;
+use bertrace_wire::ioam::{Allocation, Shape, TraceType};
 use bertrace_wire::lists::List;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
@@ -96,6 +96,13 @@ impl Generator {
     }
 
     fn hop_by_hop(&mut self, next: u8) -> Vec<u8> {
+        if self.one_in(3) {
+            // As bertrace sends it, which the eBPF engine has a short cut for.
+            let trace_type = TraceType::from_bits(&[0, 1, self.settings.code_points.ber_bit]);
+            let (allocation, namespace) = (Allocation::Preallocated, self.settings.namespace);
+            let room = 4 * self.rng.random_range(0..=61);
+            return [&[next], &Shape { allocation, namespace, trace_type, room }.header()[1..]].concat();
+        }
         let mut header = vec![next, 0];
         let ballast = if self.one_in(40) { 7 } else { 0 };
         for _ in 0..ballast {
@@ -162,7 +169,7 @@ impl Generator {
             [port, 5000],
             [port, 5000],
             [port, port],
-            [5000, 53],
+            [5000, 53], [5000, 53],
         ]);
         let mut payload = self.noise(4);
         payload.resize(self.pick(&[44, 44, 44, 44, 44, 44, 44, 44, 44, 20]), 0);

@@ -13,7 +13,7 @@ use bertrace_wire::{Timestamp, options};
 use generate::Generator;
 use rand::SeedableRng;
 
-use crate::ebpf::{Clock, Program};
+use crate::ebpf::{Clock, Program, program_name};
 use crate::flows::Side;
 use crate::packet::Ip;
 use crate::port::Entry;
@@ -31,9 +31,7 @@ struct Bench {
 
 impl Bench {
     fn set_port(&mut self, port: Port) {
-        let mut link = Link::default();
-        link.link_type = LinkType::Ethernet;
-        let entry = Entry { link, named: true, port };
+        let entry = Entry { link: Link::default(), named: true, port };
         self.program.set_port(&entry, Clock::new(self.ports.expires)).unwrap();
         self.ports.entries.insert(port.index, entry);
     }
@@ -50,7 +48,7 @@ impl Bench {
             ctx_in: Some(&context),
             ..TestRunOptions::new()
         };
-        let result = self.program.classifier(side).unwrap().test_run(options).unwrap();
+        let result = self.program.classifier(program_name(LinkType::Ethernet, side).unwrap()).unwrap().test_run(options).unwrap();
         assert_eq!(result.return_value as i32, -1, "the packet goes on to the next program");
         assert_eq!(out[..14], frame[..14]);
         out[14..result.data_size_out as usize].to_vec()

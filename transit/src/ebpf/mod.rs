@@ -12,7 +12,7 @@ use aya::programs::{LinkOrder, TcAttachType};
 use aya::util::KernelVersion;
 use bertrace_counters::text;
 use clsact::Clsact;
-pub(crate) use program::{Clock, Program};
+pub(crate) use program::{Clock, Program, name as program_name};
 
 use crate::daemon::Engine;
 use crate::flows::Side;
@@ -74,21 +74,19 @@ impl Ebpf {
     fn attach(&mut self, entry: &Entry, hooks: &mut Hooks) -> Result<(), Error> {
         let action = || format!("cannot attach to {}", text::printable(&entry.link.name));
         let refuse = |why: &str| Error::Ebpf(format!("{}: {why}", action()));
-        if program::link_header_len(entry.link.link_type).is_none() {
+        let programs = [Side::Ingress, Side::Egress].map(|side| program_name(entry.link.link_type, side));
+        let [Some(arrive), Some(depart)] = programs else {
             let matters = entry.named && entry.link.name != "lo";
             return if matters {
                 Err(refuse("its link type is not supported; use --engine userspace"))
             } else {
                 Ok(())
             };
-        }
+        };
         let failed = |cause: &dyn std::error::Error| failure(&action(), cause, "");
         let name = entry.link.name.to_str().ok_or_else(|| refuse("its name is not UTF-8"))?;
-        for (side, kind, wanted) in [
-            (Side::Ingress, TcAttachType::Ingress, entry.named),
-            (Side::Egress, TcAttachType::Egress, true),
-        ] {
-            let link = &mut hooks.links[side as usize];
+        let sides = [(arrive, TcAttachType::Ingress, entry.named), (depart, TcAttachType::Egress, true)];
+        for (link, (program, kind, wanted)) in hooks.links.iter_mut().zip(sides) {
             if !wanted {
                 *link = None;
             } else if link.is_none() {
@@ -101,10 +99,10 @@ impl Ebpf {
                             Some(Clsact::ensure(entry.link.index).map_err(|cause| failed(&cause))?);
                     }
                     // A daemon that was killed has left its filter; usually there is none.
-                    let _ = qdisc_detach_program(name, kind, program::name(side));
+                    let _ = qdisc_detach_program(name, kind, program);
                     TcAttachOptions::Netlink(NlOptions::default())
                 };
-                let classifier = self.program.classifier(side)?;
+                let classifier = self.program.classifier(program)?;
                 let id = classifier
                     .attach_with_options(name, kind, options)
                     .map_err(|cause| failed(&cause))?;

@@ -46,13 +46,14 @@ impl Clock {
     }
 }
 
-/// The octets in front of the IP header, on the links where the programs can work.
-pub(super) fn link_header_len(link_type: LinkType) -> Option<u32> {
-    match link_type {
-        LinkType::Ethernet => Some(14),
-        LinkType::Bare => Some(0),
-        _ => None,
-    }
+/// The program for one side of a link of this type, if there is one.
+pub(crate) fn name(link_type: LinkType, side: Side) -> Option<&'static str> {
+    let names = match link_type {
+        LinkType::Ethernet => ["bertrace_arrive", "bertrace_depart"],
+        LinkType::Bare => ["bertrace_arrive_bare", "bertrace_depart_bare"],
+        _ => return None,
+    };
+    Some(names[side as usize])
 }
 
 pub(crate) struct Program {
@@ -86,30 +87,36 @@ impl Program {
             .map_max_entries("FLOWS", flows::CAPACITY.get() as u32)
             .load(OBJECT)
             .map_err(|cause| failed(&cause))?;
-        for side in [Side::Ingress, Side::Egress] {
-            classifier(&mut object, side)?.load().map_err(|cause| failed(&cause))?;
-        }
         let mut map = |name| object.take_map(name).ok_or_else(|| lacks(name));
         let ports = map("PORTS")?.try_into().map_err(|cause| failed(&cause))?;
         let tally = map("TALLY")?.try_into().map_err(|cause| failed(&cause))?;
-        Ok(Self { object, ports, tally })
+        let mut program = Self { object, ports, tally };
+        for side in [Side::Ingress, Side::Egress] {
+            name(LinkType::Ethernet, side).map(|name| program.classifier(name)).transpose()?;
+        }
+        Ok(program)
     }
 
-    pub fn classifier(&mut self, side: Side) -> Result<&mut SchedClassifier, Error> {
-        classifier(&mut self.object, side)
+    /// The program of this name, which is loaded when it is first asked for.
+    pub fn classifier(&mut self, name: &str) -> Result<&mut SchedClassifier, Error> {
+        let program = self.object.program_mut(name).and_then(|program| program.try_into().ok());
+        let classifier: &mut SchedClassifier = program.ok_or_else(|| lacks(name))?;
+        if classifier.fd().is_err() {
+            classifier.load().map_err(|cause| failure("cannot be loaded", &cause, LOAD_NEEDS))?;
+        }
+        Ok(classifier)
     }
 
     pub fn set_port(&mut self, entry: &Entry, clock: Clock) -> Result<(), Error> {
-        let Entry { link, named, port } = entry;
-        let Some(header_len) = link_header_len(link.link_type) else { return Ok(()) };
+        let Entry { named, port, .. } = entry;
         let halves = |value: u64| [value as u32, (value >> 32) as u32];
-        let state = [u32::from(*named), header_len, port.mtu, port.ioam_ber];
+        let state = [u32::from(*named), port.mtu, port.ioam_ber];
         let words = [
             &halves(clock.expires)[..],
             &halves(clock.offset),
             &state,
             &port.errors,
-            &port.utilisation,
+            &port.utilisation, &[0],
         ];
         let mut value = PortValue::default();
         value.copy_from_slice(&words.concat());
@@ -134,20 +141,6 @@ impl Program {
         }
         Ok(tally)
     }
-}
-
-pub(super) fn name(side: Side) -> &'static str {
-    match side {
-        Side::Ingress => "bertrace_arrive",
-        Side::Egress => "bertrace_depart",
-    }
-}
-
-fn classifier(object: &mut aya::Ebpf, side: Side) -> Result<&mut SchedClassifier, Error> {
-    object
-        .program_mut(name(side))
-        .and_then(|program| program.try_into().ok())
-        .ok_or_else(|| lacks(name(side)))
 }
 
 fn lacks(name: &str) -> Error {

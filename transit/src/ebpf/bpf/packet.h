@@ -52,21 +52,26 @@ static __always_inline bool is_extension_header(__u8 next)
 	return next == HOP_BY_HOP || next == ROUTING || next == FRAGMENT || next == DESTINATION;
 }
 
-/* Lets ordinary traffic go after one read and no map look-up. In doubt it says yes. */
+/* These read the IP header and the four octets behind it. */
+static __always_inline bool ipv4_may_be_probe(const __u8 *ip)
+{
+	return ip[9] == UDP && (ip[0] != 0x45 || has_stamp_port(ip + IPV4_LEN));
+}
+
+static __always_inline bool ipv6_may_be_probe(const __u8 *ip)
+{
+	return ip[6] == UDP ? has_stamp_port(ip + IPV6_LEN) : is_extension_header(ip[6]);
+}
+
+/* Lets ordinary traffic on a link without a header go after one read. In doubt it says yes. */
 static __always_inline bool may_be_probe(struct __sk_buff *skb)
 {
-	__u8 start[IPV6_LEN + 4];
+	__u8 ip[IPV6_LEN + 4];
 
-	if (skb->protocol == bpf_htons(ETH_P_IP)) {
-		if (bpf_skb_load_bytes_relative(skb, 0, start, IPV4_LEN + 4, BPF_HDR_START_NET))
-			return true;
-		return start[9] == UDP && (start[0] != 0x45 || has_stamp_port(start + IPV4_LEN));
-	}
-	if (skb->protocol == bpf_htons(ETH_P_IPV6)) {
-		if (bpf_skb_load_bytes_relative(skb, 0, start, IPV6_LEN + 4, BPF_HDR_START_NET))
-			return true;
-		return start[6] == UDP ? has_stamp_port(start + IPV6_LEN) : is_extension_header(start[6]);
-	}
+	if (skb->protocol == bpf_htons(ETH_P_IP))
+		return bpf_skb_load_bytes(skb, 0, ip, IPV4_LEN + 4) || ipv4_may_be_probe(ip);
+	if (skb->protocol == bpf_htons(ETH_P_IPV6))
+		return bpf_skb_load_bytes(skb, 0, ip, IPV6_LEN + 4) || ipv6_may_be_probe(ip);
 	return false;
 }
 

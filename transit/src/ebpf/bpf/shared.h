@@ -49,11 +49,11 @@ struct port {
 	__u64 expires;      /* of the readings, on the monotonic clock */
 	__u64 clock_offset; /* from the monotonic clock to the time of day */
 	__u32 named;
-	__u32 link_header_len;
 	__u32 mtu;
 	__u32 ioam_ber;
 	__u32 errors[4];
 	__u32 utilisation[2];
+	__u32 padding;
 };
 
 struct flow {

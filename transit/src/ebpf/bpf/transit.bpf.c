@@ -1,10 +1,10 @@
-/* The eBPF engine's two tc programs. They give the same bytes as ../../node.rs.
+/* The eBPF engine's tc programs, one for each side of a node. They give the same bytes as ../../node.rs.
  * Nothing else travels with a packet from one program to the other, so the first writes the
  * ingress halves of the Delay and Loss entries at once.
  *
  * After a change to any file here, run scripts/build-bpf. */
+#include "fast.h"
 #include "tlvs.h"
-#include "trace.h"
 
 /* Whatever happens, the packet goes on to the next program or filter. */
 #define CONTINUE (-1)
@@ -30,26 +30,42 @@ static __always_inline const struct port *port_of(__u32 index)
 	return bpf_map_lookup_elem(&PORTS, &index);
 }
 
-SEC("classifier")
-int bertrace_arrive(struct __sk_buff *skb)
+/* Returns whether the packet is new on this side. */
+static __always_inline bool mark(struct __sk_buff *skb, enum side side, __u8 ttl)
 {
-	if (!may_be_probe(skb))
-		return CONTINUE;
-	const struct port *port = port_of(skb->ingress_ifindex);
-	if (!port || !port->named)
-		return CONTINUE;
+	__u32 seen = skb->tc_index;
 
-	struct pass pass = { .side = INGRESS, .ip = port->link_header_len, .clock_offset = port->clock_offset };
-	if (parse_ip(skb, &pass) != FOUND || skb->tc_index == (ARRIVED | pass.ttl))
-		return CONTINUE;
-	skb->tc_index = ARRIVED | pass.ttl;
-	edit_tlvs(skb, &pass);
-	return CONTINUE;
+	skb->tc_index = (side == INGRESS ? ARRIVED : DEPARTED) | ttl;
+	return seen != (ARRIVED | ttl) && (side == INGRESS || seen != (DEPARTED | ttl));
+}
+
+static __always_inline const struct port *named_ingress(const struct __sk_buff *skb)
+{
+	const struct port *port = port_of(skb->ingress_ifindex);
+
+	return port && port->named ? port : NULL;
+}
+
+static __always_inline bool is_fresh(const struct port *port)
+{
+	return bpf_ktime_get_coarse_ns() < port->expires;
+}
+
+__noinline int arrive(struct __sk_buff *skb, __u32 link_header_len)
+{
+	const struct port *port = named_ingress(skb);
+
+	if (!port)
+		return 0;
+	struct pass pass = { .side = INGRESS, .ip = link_header_len, .clock_offset = port->clock_offset };
+	if (parse_ip(skb, &pass) == FOUND && mark(skb, INGRESS, pass.ttl))
+		edit_tlvs(skb, &pass);
+	return 0;
 }
 
 static __always_inline void take_readings(struct pass *pass, const struct port *ingress, const struct port *egress)
 {
-	bool fresh = bpf_ktime_get_coarse_ns() < ingress->expires;
+	bool fresh = is_fresh(ingress);
 
 	pass->ioam_ber = fresh ? ingress->ioam_ber : ALL_ONES;
 	pass->utilisation[0] = fresh ? ingress->utilisation[0] : ALL_ONES;
@@ -59,37 +75,80 @@ static __always_inline void take_readings(struct pass *pass, const struct port *
 		pass->errors[turn] = fresh ? ingress->errors[turn] : NO_READING;
 }
 
-SEC("classifier")
-int bertrace_depart(struct __sk_buff *skb)
+__noinline int depart(struct __sk_buff *skb, __u32 link_header_len)
 {
-	if (!skb->ingress_ifindex || !may_be_probe(skb))
-		return CONTINUE;
-	const struct port *ingress = port_of(skb->ingress_ifindex);
-	if (!ingress || !ingress->named)
-		return CONTINUE;
+	const struct port *ingress = named_ingress(skb);
+	if (!ingress)
+		return 0;
 	const struct port *egress = port_of(skb->ifindex);
 	if (!egress)
-		return CONTINUE;
+		return 0;
 
 	struct pass pass = {
 		.side = EGRESS,
-		.ip = egress->link_header_len,
+		.ip = link_header_len,
 		.clock_offset = ingress->clock_offset,
 		.mtu = egress->mtu,
 	};
 	int parsed = parse_ip(skb, &pass);
-	__u32 seen = skb->tc_index;
-	skb->tc_index = DEPARTED | pass.ttl;
-	if (seen == (ARRIVED | pass.ttl) || seen == (DEPARTED | pass.ttl))
-		return CONTINUE;
+	if (!mark(skb, EGRESS, pass.ttl))
+		return 0;
 	if (parsed != FOUND) {
 		count(parsed);
-		return CONTINUE;
+		return 0;
 	}
 	take_readings(&pass, ingress, egress);
 	/* The TLVs come first, because an incremental trace moves them. */
 	count(edit_tlvs(skb, &pass));
 	count(edit_trace(skb, &pass));
+	return 0;
+}
+
+SEC("classifier")
+int bertrace_arrive(struct __sk_buff *skb)
+{
+	const struct front *front = NULL;
+	enum kind kind = classify(skb, &front);
+
+	if (kind == TRACED_ONLY)
+		mark(skb, INGRESS, front->ip[7]);
+	else if (kind == OTHER)
+		arrive(skb, ETHERNET_LEN);
+	return CONTINUE;
+}
+
+SEC("classifier")
+int bertrace_depart(struct __sk_buff *skb)
+{
+	const struct front *front = NULL;
+	enum kind kind = skb->ingress_ifindex ? classify(skb, &front) : ORDINARY;
+	__u32 slot = kind == TRACED_ONLY ? usual_slot(skb, front) : 0;
+
+	if (slot) {
+		const struct port *ingress = named_ingress(skb);
+
+		if (ingress && mark(skb, EGRESS, front->ip[7]))
+			count(fill_usual(skb, front, slot, is_fresh(ingress) ? ingress->ioam_ber : ALL_ONES));
+	} else if (kind != ORDINARY) {
+		depart(skb, ETHERNET_LEN);
+	}
+	return CONTINUE;
+}
+
+/* For links with nothing in front of the IP header. */
+SEC("classifier")
+int bertrace_arrive_bare(struct __sk_buff *skb)
+{
+	if (may_be_probe(skb))
+		arrive(skb, 0);
+	return CONTINUE;
+}
+
+SEC("classifier")
+int bertrace_depart_bare(struct __sk_buff *skb)
+{
+	if (skb->ingress_ifindex && may_be_probe(skb))
+		depart(skb, 0);
 	return CONTINUE;
 }
 

@@ -1,0 +1,87 @@
+/* The two kinds of packet that come in bulk, on Ethernet: those that are none of our business, and
+ * those with the usual trace and no STAMP in them. A helper call costs as much as all of this, so
+ * it reads the packet directly. Whatever is in any way different goes the general way. */
+#pragma once
+
+#include "trace.h"
+
+#define ETHERNET_LEN 14
+/* PadN of 2, then the option up to its data. */
+#define USUAL_DATA_AT (4 + DATA_AT)
+#define USUAL_ENTRY_WORDS 3
+
+enum kind { ORDINARY, TRACED_ONLY, OTHER };
+
+/* The front of an IPv6 packet with a Hop-by-Hop header, up to the trace data of the usual layout. */
+struct front {
+	__u8 ip[IPV6_LEN];
+	__u8 header[USUAL_DATA_AT];
+};
+
+static __always_inline const __u8 *peek(const struct __sk_buff *skb, __u64 at, __u64 len)
+{
+	const __u8 *bytes = (const __u8 *)(long)skb->data + at;
+
+	return bytes + len <= (const __u8 *)(long)skb->data_end ? bytes : NULL;
+}
+
+/* Sets `*front` for a packet that is TRACED_ONLY: it has a whole Hop-by-Hop header, and no TLVs. */
+static __always_inline enum kind classify(const struct __sk_buff *skb, const struct front **front)
+{
+	const __u8 *ip;
+
+	if (skb->protocol == bpf_htons(ETH_P_IP))
+		return (ip = peek(skb, ETHERNET_LEN, IPV4_LEN + 4)) && !ipv4_may_be_probe(ip) ? ORDINARY : OTHER;
+	if (skb->protocol != bpf_htons(ETH_P_IPV6))
+		return ORDINARY;
+	if (!(ip = peek(skb, ETHERNET_LEN, sizeof(**front))))
+		return OTHER;
+	if (!ipv6_may_be_probe(ip))
+		return ORDINARY;
+	if (ip[6] != HOP_BY_HOP || ip[0] >> 4 != 6 || ETHERNET_LEN + IPV6_LEN + be16_at(ip + 4) != skb->len)
+		return OTHER;
+
+	*front = (const struct front *)ip;
+	__u8 next = (*front)->header[0];
+	const __u8 *behind = peek(skb, ETHERNET_LEN + IPV6_LEN + masked((*front)->header[1], 255) * 8 + 8, 4);
+	if (!behind || is_extension_header(next) || (next == UDP && has_stamp_port(behind)))
+		return OTHER;
+	return TRACED_ONLY;
+}
+
+/* Where the entry goes, if the header holds just a pre-allocated trace of the usual type that has
+ * room for it; else 0. */
+static __always_inline __u32 usual_slot(const struct __sk_buff *skb, const struct front *front)
+{
+	const __u8 *header = front->header;
+	__u32 type = be16_at(header + 12) << 8 | header[14], sizes = be16_at(header + 10);
+	__u32 end = 6 + header[5], padding = (header[1] + 1) * 8 - end, remaining = sizes & REMAINING;
+
+	if (be16_at(header + 2) != PADN << 8 || header[4] != IOAM_OPTION || header[7] ||
+	    be16_at(header + 8) != SETTINGS.namespace || type != (0xc00000 | 1 << (23 - SETTINGS.ber_bit)) ||
+	    (sizes & 0xfc00) != USUAL_ENTRY_WORDS << 11 || remaining < USUAL_ENTRY_WORDS ||
+	    USUAL_DATA_AT + 4 * remaining > end)
+		return 0;
+	if (padding) {
+		const __u8 *option = peek(skb, ETHERNET_LEN + IPV6_LEN + masked(end, 511), 2);
+
+		if (padding != 4 || !option || be16_at(option) != (PADN << 8 | 2))
+			return 0;
+	}
+	return ETHERNET_LEN + IPV6_LEN + USUAL_DATA_AT + 4 * (remaining - USUAL_ENTRY_WORDS);
+}
+
+static __always_inline int fill_usual(struct __sk_buff *skb, const struct front *front, __u32 slot, __u32 ber)
+{
+	__be16 sizes = bpf_htons(be16_at(front->header + 10) - USUAL_ENTRY_WORDS);
+	__be32 entry[USUAL_ENTRY_WORDS] = {
+		bpf_htonl(front->ip[7] << 24 | (SETTINGS.node_id & 0xffffff)),
+		bpf_htonl(short_id(skb->ingress_ifindex) << 16 | short_id(skb->ifindex)),
+		bpf_htonl(ber),
+	};
+
+	if (bpf_skb_store_bytes(skb, slot, entry, sizeof(entry), 0) ||
+	    bpf_skb_store_bytes(skb, ETHERNET_LEN + IPV6_LEN + 4 + SIZES_AT, &sizes, sizeof(sizes), 0))
+		return EDIT_FAILED;
+	return TRACE_FILLED;
+}
