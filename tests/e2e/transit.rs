@@ -11,6 +11,7 @@ on_each_engine!(
     a_stacked_device_writes_once,
     a_firewalls_drop_stands_and_shows_as_loss_inside_the_node,
     probes_get_through_nat,
+    a_link_without_an_ethernet_header_is_served,
 );
 
 const PLAIN_ROUTER: &str = "routers = 1\nwithout-bertrace = ['r1']";
@@ -112,6 +113,30 @@ fn a_stacked_device_writes_once(engine: &str) {
         all_hops(&report).all(|hop| hop["loss"] == json!({"sent": 8, "lost": 0})),
         "{report:#}"
     );
+}
+
+fn a_link_without_an_ethernet_header_is_served(engine: &str) {
+    let mut lab = start(&scenario(PLAIN_ROUTER, engine), Medium::Veth);
+    // IPv6 between r1 and the reflector goes through a tunnel over IPv4.
+    let _tunnel = [("r1", 1, "2001:db8:2::2/128"), ("reflector", 2, "2001:db8:1::1/128")].map(
+        |(node, host, far)| {
+            let udp = format!("UDP-DATAGRAM:198.18.2.{}:7000,bind=198.18.2.{host}:7000", 3 - host);
+            let mut socat =
+                spawn(&lab, node, &format!("socat -d -d {udp} TUN,tun-name=tun0,iff-no-pi,iff-up"));
+            socat.wait_for("starting data transfer", PATIENCE).unwrap();
+            run(&lab, node, &format!("ip route add {far} dev tun0"));
+            socat
+        },
+    );
+    start_transit(&mut lab, &format!("eth0 tun0 --engine {engine}"));
+    for args in ["", "--ioam incremental"] {
+        let report = trace_until(&lab, args, |report| report["received"] == 8);
+        assert_eq!(
+            (wrote(&report), column(&report, "reverse", "node_id")),
+            ([true; 2], json!([1, null])),
+            "{args}"
+        );
+    }
 }
 
 fn a_firewalls_drop_stands_and_shows_as_loss_inside_the_node(engine: &str) {

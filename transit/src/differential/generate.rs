@@ -101,7 +101,8 @@ impl Generator {
             let trace_type = TraceType::from_bits(&[0, 1, self.settings.code_points.ber_bit]);
             let (allocation, namespace) = (Allocation::Preallocated, self.settings.namespace);
             let room = 4 * self.rng.random_range(0..=61);
-            return [&[next], &Shape { allocation, namespace, trace_type, room }.header()[1..]].concat();
+            return [&[next], &Shape { allocation, namespace, trace_type, room }.header()[1..]]
+                .concat();
         }
         let mut header = vec![next, 0];
         let ballast = if self.one_in(40) { 7 } else { 0 };
@@ -169,7 +170,8 @@ impl Generator {
             [port, 5000],
             [port, 5000],
             [port, port],
-            [5000, 53], [5000, 53],
+            [5000, 53],
+            [5000, 53],
         ]);
         let mut payload = self.noise(4);
         payload.resize(self.pick(&[44, 44, 44, 44, 44, 44, 44, 44, 44, 20]), 0);

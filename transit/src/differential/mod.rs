@@ -48,7 +48,12 @@ impl Bench {
             ctx_in: Some(&context),
             ..TestRunOptions::new()
         };
-        let result = self.program.classifier(program_name(LinkType::Ethernet, side).unwrap()).unwrap().test_run(options).unwrap();
+        let result = self
+            .program
+            .classifier(program_name(LinkType::Ethernet, side).unwrap())
+            .unwrap()
+            .test_run(options)
+            .unwrap();
         assert_eq!(result.return_value as i32, -1, "the packet goes on to the next program");
         assert_eq!(out[..14], frame[..14]);
         out[14..result.data_size_out as usize].to_vec()

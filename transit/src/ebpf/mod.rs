@@ -74,7 +74,8 @@ impl Ebpf {
     fn attach(&mut self, entry: &Entry, hooks: &mut Hooks) -> Result<(), Error> {
         let action = || format!("cannot attach to {}", text::printable(&entry.link.name));
         let refuse = |why: &str| Error::Ebpf(format!("{}: {why}", action()));
-        let programs = [Side::Ingress, Side::Egress].map(|side| program_name(entry.link.link_type, side));
+        let programs =
+            [Side::Ingress, Side::Egress].map(|side| program_name(entry.link.link_type, side));
         let [Some(arrive), Some(depart)] = programs else {
             let matters = entry.named && entry.link.name != "lo";
             return if matters {
@@ -85,7 +86,8 @@ impl Ebpf {
         };
         let failed = |cause: &dyn std::error::Error| failure(&action(), cause, "");
         let name = entry.link.name.to_str().ok_or_else(|| refuse("its name is not UTF-8"))?;
-        let sides = [(arrive, TcAttachType::Ingress, entry.named), (depart, TcAttachType::Egress, true)];
+        let sides =
+            [(arrive, TcAttachType::Ingress, entry.named), (depart, TcAttachType::Egress, true)];
         for (link, (program, kind, wanted)) in hooks.links.iter_mut().zip(sides) {
             if !wanted {
                 *link = None;

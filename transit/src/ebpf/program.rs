@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use aya::maps::{HashMap, MapData, PerCpuArray};
+use aya::maps::{Array, HashMap, MapData, PerCpuArray, ProgramArray};
 use aya::programs::SchedClassifier;
 use aya::{EbpfLoader, include_bytes_aligned};
 use bertrace_netlink::LinkType;
@@ -16,6 +16,8 @@ use crate::{Error, NodeSettings, Tally, unix_nanos};
 static OBJECT: &[u8] = include_bytes_aligned!("bpf/transit.bpf.o");
 
 const LOAD_NEEDS: &str = "It needs Linux 5.12 or later with CONFIG_NET_CLS_BPF, and root or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN";
+
+const EXPIRY_SHIFT: u32 = 28;
 
 /// `struct port`.
 type PortValue = [u32; 14];
@@ -59,7 +61,10 @@ pub(crate) fn name(link_type: LinkType, side: Side) -> Option<&'static str> {
 pub(crate) struct Program {
     object: aya::Ebpf,
     ports: HashMap<MapData, u32, PortValue>,
+    brief_ports: Array<MapData, u64>,
     tally: PerCpuArray<MapData, u64>,
+    /// The kernel empties it when this is closed.
+    writer: ProgramArray<MapData>,
 }
 
 impl Program {
@@ -89,8 +94,13 @@ impl Program {
             .map_err(|cause| failed(&cause))?;
         let mut map = |name| object.take_map(name).ok_or_else(|| lacks(name));
         let ports = map("PORTS")?.try_into().map_err(|cause| failed(&cause))?;
+        let brief_ports = map("BRIEF_PORTS")?.try_into().map_err(|cause| failed(&cause))?;
         let tally = map("TALLY")?.try_into().map_err(|cause| failed(&cause))?;
-        let mut program = Self { object, ports, tally };
+        let writer = map("WRITER")?.try_into().map_err(|cause| failed(&cause))?;
+        let mut program = Self { object, ports, brief_ports, tally, writer };
+        let write = program.classifier("bertrace_write")?.fd().map_err(|cause| failed(&cause))?;
+        let write = write.try_clone().map_err(|cause| failed(&cause))?;
+        program.writer.set(0, &write, 0).map_err(|cause| failed(&cause))?;
         for side in [Side::Ingress, Side::Egress] {
             name(LinkType::Ethernet, side).map(|name| program.classifier(name)).transpose()?;
         }
@@ -116,18 +126,24 @@ impl Program {
             &halves(clock.offset),
             &state,
             &port.errors,
-            &port.utilisation, &[0],
+            &port.utilisation,
+            &[0],
         ];
         let mut value = PortValue::default();
         value.copy_from_slice(&words.concat());
-        self.ports
-            .insert(port.index, value, 0)
+        let brief = (clock.expires >> EXPIRY_SHIFT).max(1) << 32 | u64::from(port.ioam_ber);
+        self.set_brief(port.index, if *named { brief } else { 0 })
+            .and_then(|()| self.ports.insert(port.index, value, 0))
             .map_err(|cause| failure("cannot store its readings", &cause, ""))
     }
 
     pub fn remove_port(&mut self, index: u32) {
         // It fails only for a port that was never stored.
-        let _ = self.ports.remove(&index);
+        let _ = self.set_brief(index, 0).and_then(|()| self.ports.remove(&index));
+    }
+
+    fn set_brief(&mut self, index: u32, brief: u64) -> Result<(), aya::maps::MapError> {
+        if index < self.brief_ports.len() { self.brief_ports.set(index, brief, 0) } else { Ok(()) }
     }
 
     pub fn tally(&self) -> Result<Tally, Error> {

@@ -1,6 +1,6 @@
 /* The two kinds of packet that come in bulk, on Ethernet: those that are none of our business, and
  * those with the usual trace and no STAMP in them. A helper call costs as much as all of this, so
- * it reads the packet directly. Whatever is in any way different goes the general way. */
+ * it reads and writes the packet directly. Whatever is in any way different goes the general way. */
 #pragma once
 
 #include "trace.h"
@@ -26,7 +26,7 @@ static __always_inline const __u8 *peek(const struct __sk_buff *skb, __u64 at, _
 }
 
 /* Sets `*front` for a packet that is TRACED_ONLY: it has a whole Hop-by-Hop header, and no TLVs. */
-static __always_inline enum kind classify(const struct __sk_buff *skb, const struct front **front)
+static __always_inline enum kind classify(const struct __sk_buff *skb, struct front **front)
 {
 	const __u8 *ip;
 
@@ -41,7 +41,7 @@ static __always_inline enum kind classify(const struct __sk_buff *skb, const str
 	if (ip[6] != HOP_BY_HOP || ip[0] >> 4 != 6 || ETHERNET_LEN + IPV6_LEN + be16_at(ip + 4) != skb->len)
 		return OTHER;
 
-	*front = (const struct front *)ip;
+	*front = (struct front *)ip;
 	__u8 next = (*front)->header[0];
 	const __u8 *behind = peek(skb, ETHERNET_LEN + IPV6_LEN + masked((*front)->header[1], 255) * 8 + 8, 4);
 	if (!behind || is_extension_header(next) || (next == UDP && has_stamp_port(behind)))
@@ -71,17 +71,19 @@ static __always_inline __u32 usual_slot(const struct __sk_buff *skb, const struc
 	return ETHERNET_LEN + IPV6_LEN + USUAL_DATA_AT + 4 * (remaining - USUAL_ENTRY_WORDS);
 }
 
-static __always_inline int fill_usual(struct __sk_buff *skb, const struct front *front, __u32 slot, __u32 ber)
+/* The entry's place in the packet, if the header is of the usual kind and in the linear part. */
+static __always_inline __be32 *usual_entry(const struct __sk_buff *skb, const struct front *front)
 {
-	__be16 sizes = bpf_htons(be16_at(front->header + 10) - USUAL_ENTRY_WORDS);
-	__be32 entry[USUAL_ENTRY_WORDS] = {
-		bpf_htonl(front->ip[7] << 24 | (SETTINGS.node_id & 0xffffff)),
-		bpf_htonl(short_id(skb->ingress_ifindex) << 16 | short_id(skb->ifindex)),
-		bpf_htonl(ber),
-	};
+	__u32 slot = usual_slot(skb, front);
 
-	if (bpf_skb_store_bytes(skb, slot, entry, sizeof(entry), 0) ||
-	    bpf_skb_store_bytes(skb, ETHERNET_LEN + IPV6_LEN + 4 + SIZES_AT, &sizes, sizeof(sizes), 0))
-		return EDIT_FAILED;
-	return TRACE_FILLED;
+	return slot ? (__be32 *)peek(skb, masked(slot, 511), 4 * USUAL_ENTRY_WORDS) : NULL;
+}
+
+static __always_inline void fill_usual(const struct __sk_buff *skb, struct front *front, __be32 *entry, __u32 ber)
+{
+	entry[0] = bpf_htonl(front->ip[7] << 24 | (SETTINGS.node_id & 0xffffff));
+	entry[1] = bpf_htonl(short_id(skb->ingress_ifindex) << 16 | short_id(skb->ifindex));
+	entry[2] = bpf_htonl(ber);
+	/* RemainingLen is in the low octet of its field. */
+	front->header[4 + SIZES_AT + 1] -= USUAL_ENTRY_WORDS;
 }

@@ -76,6 +76,17 @@ struct {
 	__type(value, struct port);
 } PORTS SEC(".maps");
 
+/* What the usual trace needs of a port, in one word, for the interfaces with a low index: the time
+ * at which its reading expires, shifted right, then its BER field. 0 if it is not named. The
+ * kernel inlines a look-up in an array, which makes it several times cheaper than one in PORTS. */
+#define EXPIRY_SHIFT 28
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 4096);
+	__type(key, __u32);
+	__type(value, __u64);
+} BRIEF_PORTS SEC(".maps");
+
 /* The loader sets the size. */
 struct {
 	__uint(type, BPF_MAP_TYPE_LRU_HASH);

@@ -46,11 +46,6 @@ static __always_inline const struct port *named_ingress(const struct __sk_buff *
 	return port && port->named ? port : NULL;
 }
 
-static __always_inline bool is_fresh(const struct port *port)
-{
-	return bpf_ktime_get_coarse_ns() < port->expires;
-}
-
 __noinline int arrive(struct __sk_buff *skb, __u32 link_header_len)
 {
 	const struct port *port = named_ingress(skb);
@@ -65,7 +60,7 @@ __noinline int arrive(struct __sk_buff *skb, __u32 link_header_len)
 
 static __always_inline void take_readings(struct pass *pass, const struct port *ingress, const struct port *egress)
 {
-	bool fresh = is_fresh(ingress);
+	bool fresh = bpf_ktime_get_coarse_ns() < ingress->expires;
 
 	pass->ioam_ber = fresh ? ingress->ioam_ber : ALL_ONES;
 	pass->utilisation[0] = fresh ? ingress->utilisation[0] : ALL_ONES;
@@ -107,7 +102,7 @@ __noinline int depart(struct __sk_buff *skb, __u32 link_header_len)
 SEC("classifier")
 int bertrace_arrive(struct __sk_buff *skb)
 {
-	const struct front *front = NULL;
+	struct front *front = NULL;
 	enum kind kind = classify(skb, &front);
 
 	if (kind == TRACED_ONLY)
@@ -117,20 +112,41 @@ int bertrace_arrive(struct __sk_buff *skb)
 	return CONTINUE;
 }
 
+/* The kernel copies every shared packet before it runs a program that writes directly. So that
+ * ordinary traffic is spared this, the writing is in a program of its own. */
+struct {
+	__uint(type, BPF_MAP_TYPE_PROG_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, __u32);
+} WRITER SEC(".maps");
+
 SEC("classifier")
 int bertrace_depart(struct __sk_buff *skb)
 {
-	const struct front *front = NULL;
-	enum kind kind = skb->ingress_ifindex ? classify(skb, &front) : ORDINARY;
-	__u32 slot = kind == TRACED_ONLY ? usual_slot(skb, front) : 0;
+	struct front *front = NULL;
 
-	if (slot) {
-		const struct port *ingress = named_ingress(skb);
+	if (skb->ingress_ifindex && classify(skb, &front) != ORDINARY)
+		bpf_tail_call(skb, &WRITER, 0);
+	return CONTINUE;
+}
 
-		if (ingress && mark(skb, EGRESS, front->ip[7]))
-			count(fill_usual(skb, front, slot, is_fresh(ingress) ? ingress->ioam_ber : ALL_ONES));
-	} else if (kind != ORDINARY) {
+SEC("classifier")
+int bertrace_write(struct __sk_buff *skb)
+{
+	struct front *front = NULL;
+	__be32 *entry = classify(skb, &front) == TRACED_ONLY ? usual_entry(skb, front) : NULL;
+	__u32 index = skb->ingress_ifindex;
+	const volatile __u64 *port = bpf_map_lookup_elem(&BRIEF_PORTS, &index);
+
+	if (!entry || !port) {
 		depart(skb, ETHERNET_LEN);
+		return CONTINUE;
+	}
+	__u64 brief = *port;
+	if (brief && mark(skb, EGRESS, front->ip[7])) {
+		fill_usual(skb, front, entry, bpf_ktime_get_coarse_ns() >> EXPIRY_SHIFT < brief >> 32 ? brief : ALL_ONES);
+		count(TRACE_FILLED);
 	}
 	return CONTINUE;
 }
