@@ -37,3 +37,17 @@ impl Config {
         parse().with_context(|| path.display().to_string())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_sample_is_valid() {
+        let config = Config::read(
+            concat!(env!("CARGO_MANIFEST_DIR"), "/examples/config/bertrace.toml").as_ref(),
+        )
+        .unwrap();
+        assert_eq!((config.interfaces[0].raise, config.drivers[0].cache_ms), (Some(1e-9), 1000));
+    }
+}
