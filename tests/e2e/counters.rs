@@ -145,6 +145,9 @@ fn sysfs_of_another_namespace_is_not_read() {
         output.stderr
     };
     assert_eq!(names(""), "");
+    let asked_for =
+        spawn(&lab, "r1", "bertrace counters -c 1 --sysfs-root /sys").wait(PATIENCE).unwrap();
+    assert!(asked_for.stderr.contains("/sys shows the interfaces of another network namespace"));
     // With no socket to be had there is no netlink, and the other two sources must be chosen between.
     let no_netlink = "strace -f -o /dev/null -e inject=socket:error=EAFNOSUPPORT";
     assert!(names(no_netlink).contains("counters come from procfs"));

@@ -143,13 +143,13 @@ fn a_firewalls_drop_stands_and_shows_as_loss_inside_the_node(engine: &str) {
     let lab = start(&scenario("routers = 1", engine), Medium::Veth);
     run(&lab, "r1", "nft add table inet filter");
     run(&lab, "r1", "nft add chain inet filter forward { type filter hook forward priority 0 ; }");
-    // The probes with the sequence numbers 6 and 7, by the last octet of that field.
-    run(&lab, "r1", "nft add rule inet filter forward udp dport 862 @th,88,8 { 6, 7 } drop");
-    let report = trace(&lab, "-c 12");
+    // The probes with the sequence numbers 14 and 15, by the last octet of that field.
+    run(&lab, "r1", "nft add rule inet filter forward udp dport 862 @th,88,8 { 14, 15 } drop");
+    let report = trace(&lab, "-c 20");
     let hop = &hops(&report, "forward")[0];
     assert_eq!(
         [&report["received"], &hop["loss"]["lost"], &hop["node_loss"]["lost"]],
-        [&json!(10), &json!(0), &json!(2)],
+        [&json!(18), &json!(0), &json!(2)],
         "{report:#}"
     );
 }
@@ -197,4 +197,27 @@ fn a_frozen_daemons_readings_go_out_as_no_reading() {
     lab.daemons().get_mut("r1").unwrap().signal(Signal::SIGSTOP).unwrap();
     let report = trace_until(&lab, "", |report| report["verdict"] == "inconclusive");
     assert_eq!((wrote(&report), &hops(&report, "forward")[0]["ber"]), ([true; 2], &json!(null)));
+}
+
+#[test]
+fn traffic_outlives_a_killed_daemon_and_a_restart_takes_over() {
+    for args in ["--tc-hook tcx", "--tc-hook clsact", "--engine userspace"] {
+        let mut lab = start(&scenario(PLAIN_ROUTER, "auto"), Medium::Veth);
+        start_transit(&mut lab, &format!("eth* {args}"));
+        drop(lab.daemons().remove("r1"));
+        assert_eq!(trace(&lab, "--timeout 10s")["received"], 8, "{args}");
+
+        start_transit(&mut lab, &format!("eth* {args}"));
+        let report = trace(&lab, "--timeout 10s");
+        assert!(
+            all_hops(&report).all(|hop| hop["loss"] == json!({"sent": 8, "lost": 0})),
+            "{args}: {report:#}"
+        );
+        stop(&mut lab, "r1", Signal::SIGTERM);
+        assert_eq!(
+            run(&lab, "r1", "tc filter show dev eth0 ingress")
+                + &run(&lab, "r1", "tc filter show dev eth1 egress"),
+            ""
+        );
+    }
 }

@@ -17,6 +17,7 @@ use std::time::Instant;
 
 pub use drivers::Driver;
 use drivers::Drivers;
+use nix::sys::statfs::{SYSFS_MAGIC, statfs};
 
 use crate::{Error, Missing, Sample, Settings, text};
 
@@ -65,7 +66,18 @@ impl Sources {
         let files =
             settings.counters_dir.as_deref().map(|dir| files::Files::new(dir, drivers.clone()));
         let host: Box<dyn Host> = match (&settings.sysfs_root, &settings.procfs_root) {
-            (Some(root), _) => Box::new(sysfs::Sysfs::new(root, drivers)),
+            (Some(root), _) => {
+                let mut sysfs = sysfs::Sysfs::new(root, drivers);
+                if statfs(root).is_ok_and(|fs| fs.filesystem_type() == SYSFS_MAGIC)
+                    && !is_of_this_namespace(&mut sysfs)
+                {
+                    tracing::warn!(
+                        "{} shows the interfaces of another network namespace",
+                        text::printable(root)
+                    );
+                }
+                Box::new(sysfs)
+            }
             (None, Some(root)) => Box::new(procfs::Procfs::new(root)),
             (None, None) => own_host(drivers),
         };
@@ -99,22 +111,26 @@ fn own_host(drivers: Drivers) -> Box<dyn Host> {
         Ok(kernel) => return Box::new(kernel),
         Err(cause) => cause,
     };
-    let mut procfs = procfs::Procfs::new(Path::new("/proc/thread-self"));
     let mut sysfs = sysfs::Sysfs::new(Path::new("/sys"), drivers);
-    if show_one_namespace(&mut procfs, &mut sysfs) {
+    if is_of_this_namespace(&mut sysfs) {
         tracing::warn!("cannot use netlink ({cause}), so counters come from sysfs");
         Box::new(sysfs)
     } else {
         tracing::warn!(
             "cannot use netlink ({cause}) and /sys is not of this network namespace, so counters come from procfs"
         );
-        Box::new(procfs)
+        Box::new(own_procfs())
     }
 }
 
+fn own_procfs() -> procfs::Procfs {
+    procfs::Procfs::new(Path::new("/proc/thread-self"))
+}
+
 /// sysfs shows the namespace of whoever mounted it. Names and indexes can be equal in two
-/// namespaces, so each count of octets must also lie between two reads of the trusted view.
-fn show_one_namespace(trusted: &mut dyn Host, doubted: &mut dyn Host) -> bool {
+/// namespaces, so each count of octets must also lie between two reads of procfs.
+fn is_of_this_namespace(doubted: &mut dyn Host) -> bool {
+    let trusted = &mut own_procfs();
     let octets = |host: &mut dyn Host| {
         let epoch = Instant::now();
         let mut interfaces = host.list(epoch).ok()?;

@@ -34,6 +34,8 @@ pub(super) struct Line {
     opposite: Arc<Shared>,
     output: Box<dyn DataLinkSender>,
     counters: PathBuf,
+    /// One moment on both clocks, so that the files' dates are exactly as far apart as their counts.
+    started: (Instant, SystemTime),
     background: Vec<u8>,
     /// Octets of background traffic that are due.
     owed: f64,
@@ -66,6 +68,7 @@ impl Line {
             opposite,
             output,
             counters: to.counters.clone(),
+            started: (Instant::now(), SystemTime::now()),
             background,
             owed: 0.0,
             in_flight: VecDeque::new(),
@@ -77,7 +80,7 @@ impl Line {
 
     /// Works until the wire is dropped.
     pub fn run(mut self, input: &Receiver<Vec<u8>>) {
-        let (mut ticked, mut published) = (Instant::now(), Instant::now());
+        let (mut ticked, mut published) = (self.started.0, self.started.0);
         while !self.shared.is_stopped() {
             let wake =
                 self.in_flight.front().map_or(ticked + TICK, |(due, _)| (*due).min(ticked + TICK));
@@ -92,12 +95,11 @@ impl Line {
                 self.record(bytes, fate);
             }
             if now >= ticked + TICK {
-                let time_of_day = SystemTime::now();
                 self.tick((now - ticked).as_secs_f64(), &conditions);
                 ticked = now;
                 if now >= published + PUBLISH_INTERVAL {
                     // A file that cannot be written goes stale, which its reader reports.
-                    let _ = self.publish(time_of_day, &conditions);
+                    let _ = self.publish(now, &conditions);
                     published = now;
                 }
             }
@@ -158,7 +160,7 @@ impl Line {
     }
 
     /// Replaces the receiver's counter file in one step, dated to the moment of its counts.
-    pub fn publish(&self, time: SystemTime, conditions: &Conditions) -> io::Result<()> {
+    pub fn publish(&self, time: Instant, conditions: &Conditions) -> io::Result<()> {
         // One lock at a time: the opposite line takes the same two in the other order.
         let counts = *self.shared.counts.lock();
         let sent = self.opposite.counts.lock().sent_bytes;
@@ -180,7 +182,7 @@ impl Line {
         let draft = self.counters.with_extension("tmp");
         let mut file = File::create(&draft)?;
         file.write_all(text.as_bytes())?;
-        file.set_modified(time)?;
+        file.set_modified(self.started.1 + (time - self.started.0))?;
         fs::rename(draft, &self.counters)
     }
 }

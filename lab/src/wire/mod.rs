@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Sender, bounded};
 pub use fec::Code;
@@ -143,7 +143,7 @@ impl Wire {
         line: Line,
     ) -> Result<Self, Error> {
         let conditions = *shared.conditions.lock();
-        line.publish(SystemTime::now(), &conditions).doing("write a counter file")?;
+        line.publish(Instant::now(), &conditions).doing("write a counter file")?;
         let (input, frames) = bounded(4096);
         let (theirs, queue) = (Arc::clone(&shared), input.clone());
         std::thread::spawn(move || {

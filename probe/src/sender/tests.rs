@@ -285,3 +285,27 @@ fn no_damage_to_a_reply_causes_a_panic() {
         assert_eq!(report.sent, 20);
     }
 }
+
+#[test]
+fn a_reflector_that_only_copies_the_tlvs_still_shows_the_routers() {
+    let mut network = Network::new(3);
+    network.words[0][1] = BAD;
+    let report =
+        network.run(SenderSettings { trace: None, ..SenderSettings::default() }, |_, mut reply| {
+            // It leaves U set, and writes no entry of its own into the first list.
+            let lists = bertrace_wire::lists::Lists::find(
+                &reply.payload,
+                [245, 249, 250, 251],
+                bertrace_wire::lists::Direction::Forward,
+            );
+            let own = lists.unwrap().slot(List::Errors, 4).unwrap();
+            reply.payload[own..own + 4].fill(0);
+            reply.payload[44] = 0x80;
+            vec![(reply, 0)]
+        });
+    assert_eq!(
+        (named(&report), report.paths[0].forward[3].ber),
+        (vec![(Direction::Forward, 2)], None)
+    );
+    assert!(has_note(&report, Note::ForeignReflector));
+}
