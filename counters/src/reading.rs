@@ -101,9 +101,11 @@ impl Ber {
 #[derive(Debug, Clone, PartialEq, Eq, Default)]
 #[non_exhaustive]
 pub enum Missing {
-    /// A rate needs a second poll, and errors a third that confirms them.
+    /// A rate needs a second poll.
     #[default]
     Starting,
+    /// The latest poll shows the first errors. They may be a wrong read, until the next confirms them.
+    Unconfirmed,
     /// No frame arrived in the longest window.
     Idle,
     /// The link is down.
@@ -126,6 +128,7 @@ impl fmt::Display for Missing {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Starting => f.write_str("waiting for more polls"),
+            Self::Unconfirmed => f.write_str("new errors, which the next poll must confirm"),
             Self::Idle => f.write_str("no frames received"),
             Self::LinkDown => f.write_str("link is down"),
             Self::NoCounters(Some(driver)) => write!(f, "{driver} has no error counters"),

@@ -160,6 +160,8 @@ pub enum HopSource {
     /// The node wrote nothing.
     #[default]
     None,
+    /// The probes were too small to have an entry for it.
+    NoRoom,
     /// It wrote only an IOAM entry, whose BER, if it has one, is in steps of 3e-8.
     Ioam,
     /// It wrote the Interface Errors TLV.

@@ -144,7 +144,7 @@ pub struct CountersArgs {
     #[arg(value_name = "IFACE")]
     pub interfaces: Vec<Pattern>,
     /// Number of polls; the first is the baseline [default: 3, or no end with --watch]
-    #[arg(short, long, value_name = "POLLS", value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(short, long, value_name = "POLLS", value_parser = clap::value_parser!(u64).range(1..=1_000_000_000))]
     pub count: Option<u64>,
     /// Show the table after every poll
     #[arg(short, long)]

@@ -56,12 +56,13 @@ impl Target {
             bail!("the target says port {own}, but --port says {other}");
         }
         let addresses = (host.as_str(), own_port.or(port).unwrap_or(stamp::PORT)).to_socket_addrs();
-        let mut addresses =
-            addresses.with_context(|| format!("cannot resolve {host:?}"))?.map(|address| {
-                match address.ip().to_canonical() {
-                    IpAddr::V4(mapped) => (mapped, address.port()).into(),
-                    IpAddr::V6(_) => address,
-                }
+        let mut addresses = addresses
+            .with_context(|| {
+                format!("{host:?} is no command (see `bertrace --help`), and cannot be resolved")
+            })?
+            .map(|address| match address.ip().to_canonical() {
+                IpAddr::V4(mapped) => (mapped, address.port()).into(),
+                IpAddr::V6(_) => address,
             });
         let version = if ipv6 == Some(true) { "IPv6" } else { "IPv4" };
         let address = addresses.find(|address| ipv6.is_none_or(|ipv6| address.is_ipv6() == ipv6));

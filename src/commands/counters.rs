@@ -51,6 +51,11 @@ pub fn run(args: &CountersArgs) -> Result<ExitCode> {
     }
     if !args.json && !args.watch {
         super::print(&view::counters::table(&readings))?;
+        if readings.iter().any(|reading| {
+            matches!(reading.delivered, Err(Missing::Starting | Missing::Unconfirmed))
+        }) {
+            eprintln!("Some readings need more polls: raise -c, or use --watch.");
+        }
     }
     Ok(ExitCode::SUCCESS)
 }

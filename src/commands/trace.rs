@@ -1,6 +1,7 @@
 //! `bertrace trace`.
 
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
 use bertrace_probe::report::Verdict;
@@ -11,6 +12,9 @@ use bertrace_wire::ioam::Allocation;
 use crate::args::{Ioam, TraceArgs};
 use crate::shutdown::Shutdown;
 use crate::{logging, view};
+
+/// A wait that needs explaining.
+const NOTICEABLE: Duration = Duration::from_secs(3);
 
 pub fn run(args: &TraceArgs) -> Result<ExitCode> {
     // The report says what the sender's own counters show.
@@ -25,7 +29,15 @@ pub fn run(args: &TraceArgs) -> Result<ExitCode> {
         Ioam::Incremental => Some(Allocation::Incremental),
         Ioam::Off => None,
     };
-    let watcher = Watcher::start(args.counters.settings(&[])?)?;
+    let counters = args.counters.settings(&[])?;
+    let (polls_take, probes_take) =
+        (2 * counters.poll.min(Duration::from_hours(1)), args.interval.saturating_mul(args.count));
+    let watcher = Watcher::start(counters)?;
+    if polls_take.saturating_sub(probes_take) > NOTICEABLE {
+        eprintln!(
+            "The last link back needs three polls of this host's counters, which take {polls_take:?}."
+        );
+    }
     let report = bertrace_probe::trace(settings, target, &watcher, &Shutdown::listen()?.flag)?;
     print(&report, args.json)?;
     Ok(ExitCode::from(match report.verdict {

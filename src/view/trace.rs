@@ -33,7 +33,7 @@ pub fn render(report: &Report) -> String {
 
 fn heading(report: &Report) -> String {
     let mut heading = format!(
-        "bertrace to {}: {} probes sent, {} answered",
+        "bertrace to {}: {} sent, {} answered",
         report.target, report.sent, report.received
     );
     for (count, what) in [
@@ -61,7 +61,9 @@ pub fn link_ends(hops: &[Hop], direction: Direction, hop: usize) -> [String; 2] 
         Some(Hop { name: Some(name), .. }) => printable(name),
         Some(_) if position == hops.len() => end.into(),
         Some(Hop { node_id: Some(id), .. }) => format!("node {id}"),
-        Some(_) => format!("hop {position}"),
+        // The ways out and back can differ, so a place on one says nothing of the other.
+        Some(_) if direction == Direction::Forward => format!("fwd router {position}"),
+        Some(_) => format!("rev router {position}"),
     })
 }
 
@@ -109,6 +111,7 @@ fn conclusion(report: &Report) -> Vec<String> {
     });
     let verdict = match report.verdict {
         Verdict::Clean => Some("No bad link: every link was measured, in both directions."),
+        Verdict::Unreachable if !report.notes.is_empty() => Some("No reply."),
         Verdict::Unreachable => Some(
             "No reply: check that `bertrace reflect` runs on the target, and that UDP reaches it.",
         ),
@@ -120,7 +123,8 @@ fn conclusion(report: &Report) -> Vec<String> {
 
 /// Why links were not measured, a sentence for each cause.
 fn gaps(report: &Report) -> Vec<String> {
-    let causes: [(&[HopSource], &str); 3] = [
+    let causes: [(&[HopSource], &str); 4] = [
+        (&[HopSource::NoRoom], "the probes were too small to hold an entry for it"),
         (
             &[HopSource::None],
             "the receiving node wrote nothing; it needs bertrace, acting on that interface",

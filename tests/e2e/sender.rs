@@ -133,3 +133,19 @@ fn ctrl_c_ends_a_trace_with_a_report() {
         (1.0..100_000.0).contains(&number(&report(&sender.wait(PATIENCE).unwrap())["received"]))
     );
 }
+
+#[test]
+fn routers_without_ids_are_named_by_their_place_in_each_direction() {
+    let lab = lab("[[wire]]\nfrom = 'r3'\nto = 'r2'\nber = 5e-6", "ebpf");
+    trace_until(&lab, "", |report| report["verdict"] == "bad-link");
+    let table =
+        spawn(&lab, "sender", "bertrace 198.18.4.2 -c 4 -i 20ms").wait(PATIENCE).unwrap().stdout;
+    assert!(
+        table.contains("The link from rev router 1 to rev router 2 is bad (reverse hop 2)"),
+        "{table}"
+    );
+    assert!(
+        table.contains("sender -> fwd router 1") && table.lines().all(|line| line.len() <= 80),
+        "{table}"
+    );
+}

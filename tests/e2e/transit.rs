@@ -180,14 +180,20 @@ fn auto_falls_back_and_an_engine_names_what_it_lacks() {
     let mut auto = without("-bpf,-sys_admin", "");
     auto.wait_for("running on the userspace engine", PATIENCE).unwrap();
     assert!(auto.log().contains("CAP_BPF"));
-    for (capabilities, args, text) in [
-        ("-bpf,-sys_admin", "--engine ebpf", "CAP_BPF"),
-        ("-all", "", "CAP_NET_ADMIN"),
-        ("-bpf", "--engine userspace", "another bertrace transit is running"),
-    ] {
+    let refused = |capabilities, args, text: &str| {
         let output = without(capabilities, args).wait(PATIENCE).unwrap();
         assert!(output.status.code() == Some(2) && output.stderr.contains(text), "{output:?}");
+    };
+    for engine in ["--engine ebpf", "--engine userspace"] {
+        refused(
+            "-chown",
+            engine,
+            &format!("another bertrace transit is running here, as process {}", auto.id()),
+        );
     }
+    drop(auto);
+    refused("-bpf,-sys_admin", "--engine ebpf", "CAP_BPF");
+    refused("-all", "", "CAP_NET_ADMIN");
 }
 
 #[test]

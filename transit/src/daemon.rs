@@ -1,6 +1,7 @@
 //! The router's daemon: an engine, fed by a [`Watcher`].
 
 use std::collections::BTreeSet;
+use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 
 use bertrace_counters::text;
@@ -8,7 +9,7 @@ use crossbeam::channel::{Receiver, select};
 
 use crate::ebpf::Ebpf;
 use crate::userspace::Userspace;
-use crate::{Error, NodeSettings, Ports, Tally, Watcher};
+use crate::{Error, NodeSettings, Ports, Tally, Watcher, instance};
 
 /// Which engine to use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -67,12 +68,14 @@ pub struct Daemon {
     engine: Box<dyn Engine>,
     /// The names of the interfaces acted on, as last logged.
     acting_on: BTreeSet<String>,
+    _claim: Option<UnixListener>,
 }
 
 impl Daemon {
     /// Starts editing packets.
     pub fn start(settings: &Settings) -> Result<Self, Error> {
         settings.node.validate()?;
+        let claim = instance::claim()?;
         let watcher = Watcher::start(settings.counters.clone())?;
         let ports = watcher.ports();
         let ebpf = || {
@@ -97,7 +100,7 @@ impl Daemon {
                 tracing::warn!("no interface matches {pattern} yet");
             }
         }
-        let mut daemon = Self { watcher, engine, acting_on: BTreeSet::new() };
+        let mut daemon = Self { watcher, engine, acting_on: BTreeSet::new(), _claim: claim };
         daemon.log_interfaces(&ports);
         tracing::info!("running on the {} engine", daemon.engine.name());
         Ok(daemon)

@@ -7,6 +7,7 @@
 mod daemon;
 mod ebpf;
 mod flows;
+mod instance;
 mod node;
 mod outcome;
 mod packet;
@@ -36,6 +37,9 @@ pub enum Error {
     /// The interfaces cannot be listed or watched.
     #[error("cannot watch the network interfaces: {0}")]
     Interfaces(std::io::Error),
+    /// The process with this ID is already a transit node in this network namespace.
+    #[error("another bertrace transit is running here, as process {0}")]
+    AlreadyRunning(i32),
     /// The eBPF engine failed; the text says what it needs.
     #[error("the eBPF engine {0}")]
     Ebpf(String),

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -114,8 +115,9 @@ impl Watcher {
     }
 
     /// The interface with this index, once the counters have had the polls that a reading needs.
-    /// It does not wait for an interface that will never have one, nor for a read that stalls.
-    pub fn settled(&self, index: u32) -> Port {
+    /// It does not wait for an interface that will never have one, for a read that stalls, or once
+    /// `stop` is set.
+    pub fn settled(&self, index: u32, stop: &AtomicBool) -> Port {
         /// A baseline, a step, and the poll that confirms the step.
         const POLLS: u64 = 3;
         let deadline = Instant::now() + self.shared.settings.lifetime();
@@ -126,7 +128,10 @@ impl Watcher {
             };
             inputs.polls >= POLLS || inputs.readings.get(&index).is_some_and(hopeless)
         };
-        while !is_settled() && self.changes.recv_deadline(deadline).is_ok() {}
+        while !is_settled() && !stop.load(Ordering::Relaxed) && Instant::now() < deadline {
+            // Whether there is news or not, the conditions are looked at again.
+            let _ = self.changes.recv_timeout(IDLE / 5);
+        }
         self.ports().get(index, Instant::now())
     }
 

@@ -148,13 +148,22 @@ impl Lists {
             .map_or([None; 2], |halves| {
                 halves.map(|ppm| (ppm != UNKNOWN_UTILISATION).then_some(ppm))
             });
-        Entries { times: times.map(|times| times.map(Timestamp)), counts, utilisation, errors }
+        let has_room = entry(List::Errors).is_some();
+        Entries {
+            has_room,
+            times: times.map(|times| times.map(Timestamp)),
+            counts,
+            utilisation,
+            errors,
+        }
     }
 }
 
 /// One hop's entries. Each pair is ingress, then egress; `None` was not written or is not known.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub struct Entries {
+    /// Whether the Interface Errors list reaches as far as this hop.
+    pub has_room: bool,
     /// When the packet arrived and left.
     pub times: Option<[Timestamp; 2]>,
     /// Packets of this test received and sent on, this one included.
@@ -201,6 +210,7 @@ mod tests {
             counts: Some([5, 4]),
             utilisation: [Some(0), None],
             errors: None,
+            has_room: false,
         };
         assert_eq!(lists.read(&bytes, 1), first);
         assert_eq!(lists.read(&bytes, 2), Entries::default());

@@ -168,6 +168,12 @@ fn delivered(
             Ok(Ber { caveat: Some(Caveat::PassedOn), ..crc })
         }
         (Ok(crc), Ok(_)) if crc_alarm && !post_fec_alarm => Ok(crc),
+        (Err(Missing::Unconfirmed), Ok(other)) | (Ok(other), Err(Missing::Unconfirmed))
+            if other.is_bound() =>
+        {
+            Err(Missing::Unconfirmed)
+        }
+        (Err(_), Err(Missing::Unconfirmed)) => Err(Missing::Unconfirmed),
         (_, Ok(ber)) | (Ok(ber), _) => Ok(ber),
         (
             Err(Missing::NoCounters(_)),

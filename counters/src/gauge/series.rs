@@ -93,6 +93,9 @@ impl Series {
         let pending = self.tracker.pending().map(|step| input.evidence(step));
         let clean = pending.filter(|seen| seen.errors <= 0.0);
         let seen = self.estimator.window(clean.unwrap_or_default());
+        if seen.errors <= 0.0 && pending.is_some() && clean.is_none() {
+            return Err(Missing::Unconfirmed);
+        }
         let too_early = !seen.spans(input.lag.as_secs_f64());
         if seen.is_empty() || too_early {
             let idle = seen.is_empty() && clean.is_some() && seen.seconds > 0.0;

@@ -159,18 +159,23 @@ struct Problem {
 struct Lines<'a> {
     /// By name: the line number and value of the first such line.
     values: HashMap<&'a str, (usize, &'a str)>,
-    /// The latest value asked for that was no count.
+    /// By name: a later line that gives it another value.
+    conflicts: HashMap<&'a str, usize>,
+    /// The latest value asked for that was no count, or not the only one.
     problem: Cell<Option<Problem>>,
 }
 
 impl<'a> Lines<'a> {
     fn parse(content: &'a str) -> Result<Self, Problem> {
-        let mut values = HashMap::new();
+        let (mut values, mut conflicts) = (HashMap::new(), HashMap::new());
         for (number, line) in (1..).zip(content.lines()) {
             let line = line.split('#').next().unwrap_or_default().trim();
             match line.rsplit_once(':') {
                 Some((name, value)) => {
-                    values.entry(name.trim()).or_insert((number, value.trim()));
+                    let (name, value) = (name.trim(), value.trim());
+                    if values.entry(name).or_insert((number, value)).1 != value {
+                        conflicts.insert(name, number);
+                    }
                 }
                 // A title has no colon either. A name with a number behind it is a lost counter.
                 None if looks_like_counter(line) => {
@@ -180,7 +185,7 @@ impl<'a> Lines<'a> {
                 None => {}
             }
         }
-        Ok(Self { values, problem: Cell::new(None) })
+        Ok(Self { values, conflicts, problem: Cell::new(None) })
     }
 
     fn text(&self, name: &str) -> Option<(usize, &'a str)> {
@@ -189,6 +194,12 @@ impl<'a> Lines<'a> {
 
     fn number(&self, name: &str) -> Option<u64> {
         let (line, value) = self.text(name)?;
+        if let Some(&later) = self.conflicts.get(name) {
+            let text = format!(
+                "{name} has another value in line {line}; replace the file, and do not append to it"
+            );
+            self.problem.set(Some(Problem { line: Some(later), text }));
+        }
         let number = value.parse().ok();
         if number.is_none() {
             let text =

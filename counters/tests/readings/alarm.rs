@@ -48,6 +48,16 @@ fn a_sharp_fault_alarms_within_three_polls_and_is_not_diluted_by_a_clean_past() 
 }
 
 #[test]
+fn errors_that_await_confirmation_are_no_all_clear() {
+    for fec in [None, Some(Fec::Rs544)] {
+        let mut port = Port::with(&Settings::default(), 100_000, fec);
+        port.run(5, BUSY, 0);
+        assert_eq!(port.step(BUSY, 100).delivered, Err(Missing::Unconfirmed));
+        assert_eq!(delivered(&port.step(BUSY, 100)).errors, 100);
+    }
+}
+
+#[test]
 fn a_rate_just_above_the_threshold_alarms_once_there_are_enough_errors() {
     let mut port = Port::new(10_000);
     assert!(!port.run(60, BUSY, 0).anomalous());

@@ -31,7 +31,7 @@ fn every_usual_form_gives_the_same_reading() {
         |text| format!("Counters of port 7, 2026-01-05 12:00\n{text}# the end").into(),
         |text| [b"# Z\xFCrich\n", text.trim_end().replace(": ", " :\t").as_bytes()].concat(),
         |text| text.replace("speed: 10000", "Speed: 10000Mb/s").into(),
-        |text| format!("{text}rx_crc_errors: 0\ntemperature: 41.5 C\n").into(),
+        |text| format!("{text}pkts rx err: 0\npkts rx err: 1\ntemperature: 41.5 C\n").into(),
     ];
     for (number, form) in forms.into_iter().enumerate() {
         let mut exporter = Exporter::new();
@@ -57,6 +57,11 @@ fn a_file_that_cannot_be_understood_says_where_and_why() {
         ("errors: 100", "errors:", "ext0:4: rx_crc_errors is \"\""),
         ("errors: 100", "errors: \x1B[2J", "ext0:4: rx_crc_errors is \"\\u{1b}[2J\""),
         ("errors: 100", "errors = 100", "ext0:4: expected \"name: value\""),
+        (
+            "errors: 100",
+            "errors: 0\nrx_crc_errors: 100",
+            "ext0:5: rx_crc_errors has another value in line 4",
+        ),
         ("speed: 10000", "speed: fast", "ext0:1: speed is \"fast\""),
         ("speed: 10000", "\nfec: turbo", "ext0:2: \"turbo\" is no FEC mode"),
         ("rx_crc_errors", "rx_errors", "ext0: needs rx_crc_errors"),

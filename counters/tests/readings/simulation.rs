@@ -1,6 +1,6 @@
 //! Seeded random links in virtual time. `--nocapture` prints the figures that the docs quote.
 
-use bertrace_counters::{Fec, Reading, Settings};
+use bertrace_counters::{Fec, Missing, Reading, Settings};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rand_distr::{Binomial, Distribution, Poisson};
@@ -42,7 +42,9 @@ fn the_95_percent_interval_holds_the_true_value() {
                 .unwrap()
                 .delivered
         };
-        assert_eq!(result.is_ok(), has_fec || load > 0.0, "only an idle plain link has no reading");
+        let is_expected =
+            result.is_ok() == (has_fec || load > 0.0) || result == Err(Missing::Unconfirmed);
+        assert!(is_expected, "only an idle plain link has no reading: {result:?}");
         if let Ok(found) = result {
             let (runs, hits) = &mut tally[usize::from(has_fec)][decade];
             (*runs, *hits) =

@@ -36,10 +36,7 @@ pub fn trace(
             sender.handle_failure(network_failure(&cause).ok_or_else(|| failed(cause))?, false)?
         }
     }
-    let stopped = stop.load(Ordering::Relaxed);
-    Ok(sender.finish(|index| {
-        if stopped { watcher.ports().get(index, Instant::now()) } else { watcher.settled(index) }
-    }))
+    Ok(sender.finish(|index| watcher.settled(index, stop)))
 }
 
 fn exchange(

@@ -70,6 +70,7 @@ pub(super) struct HopEvidence {
     /// The latest delivered and pre-FEC BER that came with the A bit.
     alarming: [Option<Ber>; 2],
     ioam_ber: Option<BerField>,
+    had_room: bool,
     /// How many replies had the A bit set.
     pub alarms: u64,
     delay: Times,
@@ -91,6 +92,7 @@ impl HopEvidence {
         // A checksum covers the TLV and nothing covers the trace, so the TLV is believed first.
         let anomalous =
             own.errors.map(|word| word.anomalous).or(field.map(|field| field.anomalous));
+        self.had_room |= own.has_room;
         self.alarms += u64::from(anomalous == Some(true));
         if let Some(word) = own.errors {
             self.add_word(word, HopSource::Tlv);
@@ -159,8 +161,10 @@ impl HopEvidence {
                 value: field.rate().max(BerField::UNIT),
                 bound: field.units == 0,
             });
+        let is_crowded_out = self.latest.source == HopSource::None && !self.had_room;
         Hop {
             hop,
+            source: if is_crowded_out { HopSource::NoRoom } else { self.latest.source },
             anomalous,
             ber: alarming[0].or(self.latest.ber).or(coarse),
             pre_fec_ber: alarming[1].or(self.latest.pre_fec_ber),

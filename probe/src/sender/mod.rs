@@ -22,7 +22,7 @@ use findings::Findings;
 use hop_data::HopData;
 use ledger::{Ledger, Sent, State};
 use note::Note;
-use plan::{Limits, Plan};
+use plan::{Layout, Limits, Plan};
 pub use settings::SenderSettings;
 
 use crate::report::SCHEMA;
@@ -80,7 +80,11 @@ pub enum SendFailure {
 
 #[derive(Debug, Clone, Copy)]
 enum Phase {
-    Exploring { plain_replies: u32 },
+    /// With the probes sent that had a trace, and the replies to plain ones since the first.
+    Exploring {
+        traced: u32,
+        plain_replies: u32,
+    },
     Measuring,
 }
 
@@ -122,7 +126,7 @@ impl Sender {
             limits,
             shape,
             hops: GUESSED_HOPS,
-            phase: Phase::Exploring { plain_replies: 0 },
+            phase: Phase::Exploring { traced: 0, plain_replies: 0 },
             due: Duration::ZERO,
             ledger: Ledger::default(),
             loss_counts: [0; 2],
@@ -148,7 +152,7 @@ impl Sender {
             return wait;
         }
         let sequence = self.ledger.next_sequence;
-        if let Phase::Exploring { plain_replies } = self.phase
+        if let Phase::Exploring { plain_replies, .. } = self.phase
             && sequence.is_multiple_of(ROUND)
             && (sequence / ROUND >= MAX_ROUNDS
                 || (sequence > 0 && now.elapsed >= self.settings.timeout))
@@ -165,8 +169,11 @@ impl Sender {
             if sequence % ROUND == ROUND - 1 {
                 self.due = now.elapsed + ROUND_INTERVAL;
             }
-            let shape = self.shape.filter(|_| sequence.is_multiple_of(2));
-            Plan::new(self.hops, &[], shape, &self.limits).layouts.swap_remove(0)
+            let layout = self.exploring_layout(sequence.is_multiple_of(2));
+            if let Phase::Exploring { traced, .. } = &mut self.phase {
+                *traced += u32::from(layout.has_trace());
+            }
+            layout
         };
         probe.clear();
         let timestamp = Timestamp::from_unix_nanos(now.unix_nanos);
@@ -227,11 +234,11 @@ impl Sender {
                 self.replan();
             }
         }
-        if let Phase::Exploring { plain_replies } = &mut self.phase {
-            *plain_replies += u32::from(!probe.traced);
-            let can_trace = Plan::new(self.hops, &[], self.shape, &self.limits)
-                != Plan::new(self.hops, &[], None, &self.limits);
-            if probe.traced || !can_trace || *plain_replies >= PLAIN_REPLIES_NEEDED {
+        if let Phase::Exploring { traced, plain_replies } = self.phase {
+            let plain_replies = plain_replies + u32::from(!probe.traced && traced > 0);
+            self.phase = Phase::Exploring { traced, plain_replies };
+            let can_trace = self.exploring_layout(true).has_trace();
+            if probe.traced || !can_trace || plain_replies >= PLAIN_REPLIES_NEEDED {
                 self.start_measuring(!probe.traced && can_trace);
                 self.due = now.elapsed;
             }
@@ -291,6 +298,12 @@ impl Sender {
             paths,
             notes: notes.iter().map(Note::to_string).collect(),
         }
+    }
+
+    fn exploring_layout(&self, with_trace: bool) -> Layout {
+        Plan::new(self.hops, &[], self.shape.filter(|_| with_trace), &self.limits)
+            .layouts
+            .swap_remove(0)
     }
 
     fn start_measuring(&mut self, headers_are_dropped: bool) {

@@ -88,6 +88,10 @@ impl Layout {
         self.0.iter().any(|item| matches!(item, Item::Lists(list, _) if *list == wanted))
     }
 
+    pub fn has_trace(&self) -> bool {
+        self.0.iter().any(|item| matches!(item, Item::Trace(_)))
+    }
+
     /// Appends the TLVs to `probe` and sets its header. Returns the size of the IP packet once its
     /// trace is full.
     pub fn emit(&self, limits: &Limits, code_points: &CodePoints, probe: &mut Outgoing) -> usize {

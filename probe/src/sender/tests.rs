@@ -309,3 +309,18 @@ fn a_reflector_that_only_copies_the_tlvs_still_shows_the_routers() {
     );
     assert!(has_note(&report, Note::ForeignReflector));
 }
+
+#[test]
+fn a_small_size_is_blamed_on_neither_the_path_nor_a_node() {
+    for size in 96..400 {
+        let settings = SenderSettings { size: Some(size), ..SenderSettings::default() };
+        let report = Network::new(2).run(settings, |_, reply| vec![(reply, 0)]);
+        assert!(!has_note(&report, Note::HeadersDropped), "{size}");
+        let sources: Vec<_> = report.paths[0].forward.iter().map(|hop| hop.source).collect();
+        assert_eq!(
+            sources.last(),
+            Some(&if size < 124 { HopSource::NoRoom } else { HopSource::Tlv }),
+            "{size}"
+        );
+    }
+}
