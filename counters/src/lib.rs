@@ -27,6 +27,9 @@ pub use sample::{Bin, FecCounters, FrameCounters, Sample};
 pub use settings::{InterfaceRule, IoamBer, Settings};
 pub use source::Driver;
 
+/// The polls that a first reading takes: a baseline, a step, and the poll that confirms the step.
+pub const POLLS_FOR_A_READING: u32 = 3;
+
 /// A setting that cannot work, or a source that cannot be opened.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]

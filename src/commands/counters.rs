@@ -5,15 +5,13 @@ use std::process::ExitCode;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail};
-use bertrace_counters::{Meter, Missing, Pattern, Poller, Reading};
+use bertrace_counters::{Meter, Missing, POLLS_FOR_A_READING, Pattern, Poller, Reading};
 use crossbeam::channel::{bounded, select};
 
 use crate::args::CountersArgs;
 use crate::shutdown::Shutdown;
 use crate::{logging, view};
 
-/// A baseline, a step, and the poll that confirms the step.
-const DEFAULT_POLLS: u64 = 3;
 const CLEAR_SCREEN: &str = "\x1B[H\x1B[2J";
 
 pub fn run(args: &CountersArgs) -> Result<ExitCode> {
@@ -27,7 +25,9 @@ pub fn run(args: &CountersArgs) -> Result<ExitCode> {
             .context("cannot poll")?;
 
     let mut readings: Vec<Reading> = Vec::new();
-    for poll in 0..args.count.unwrap_or(if args.watch { u64::MAX } else { DEFAULT_POLLS }) {
+    for poll in
+        0..args.count.unwrap_or(if args.watch { u64::MAX } else { POLLS_FOR_A_READING.into() })
+    {
         readings = select! {
             recv(shutdown.channel) -> _ => break,
             recv(snapshots) -> snapshot => snapshot?.readings.into_iter().filter(|reading| reading.wanted).collect(),

@@ -4,6 +4,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
+use bertrace_counters::POLLS_FOR_A_READING;
 use bertrace_probe::report::Verdict;
 use bertrace_probe::{Report, SenderSettings};
 use bertrace_transit::Watcher;
@@ -30,8 +31,8 @@ pub fn run(args: &TraceArgs) -> Result<ExitCode> {
         Ioam::Off => None,
     };
     let counters = args.counters.settings(&[])?;
-    let (polls_take, probes_take) =
-        (2 * counters.poll.min(Duration::from_hours(1)), args.interval.saturating_mul(args.count));
+    let polls_take = counters.poll.saturating_mul(POLLS_FOR_A_READING - 1);
+    let probes_take = args.interval.saturating_mul(args.count);
     let watcher = Watcher::start(counters)?;
     if polls_take.saturating_sub(probes_take) > NOTICEABLE {
         eprintln!(

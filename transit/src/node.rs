@@ -113,6 +113,11 @@ impl Node {
         self.tally
     }
 
+    /// Counts an outcome that only the engine sees.
+    pub(crate) fn count(&mut self, outcome: Outcome) {
+        self.tally.count(outcome);
+    }
+
     /// Takes note of an IP packet that has just been received, if it is a probe with lists.
     pub fn arrive(&mut self, packet: &[u8], now: u64) -> Option<Arrival> {
         let ip =

@@ -6,7 +6,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use bertrace_counters::{EventLog, Meter, Poller, Reading, Settings, Snapshot};
+use bertrace_counters::{
+    EventLog, Meter, POLLS_FOR_A_READING, Poller, Reading, Settings, Snapshot,
+};
 use bertrace_netlink::{Connection, Link, LinkEvents, Protocol, links};
 use crossbeam::channel::{Receiver, Sender, bounded};
 use parking_lot::{Mutex, RwLock};
@@ -118,15 +120,14 @@ impl Watcher {
     /// It does not wait for an interface that will never have one, for a read that stalls, or once
     /// `stop` is set.
     pub fn settled(&self, index: u32, stop: &AtomicBool) -> Port {
-        /// A baseline, a step, and the poll that confirms the step.
-        const POLLS: u64 = 3;
         let deadline = Instant::now() + self.shared.settings.lifetime();
         let is_settled = || {
             let inputs = self.shared.inputs.lock();
             let hopeless = |reading: &Reading| {
                 matches!(reading.delivered, Err(bertrace_counters::Missing::NoCounters(_)))
             };
-            inputs.polls >= POLLS || inputs.readings.get(&index).is_some_and(hopeless)
+            inputs.polls >= POLLS_FOR_A_READING.into()
+                || inputs.readings.get(&index).is_some_and(hopeless)
         };
         while !is_settled() && !stop.load(Ordering::Relaxed) && Instant::now() < deadline {
             // Whether there is news or not, the conditions are looked at again.

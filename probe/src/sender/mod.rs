@@ -80,9 +80,9 @@ pub enum SendFailure {
 
 #[derive(Debug, Clone, Copy)]
 enum Phase {
-    /// With the probes sent that had a trace, and the replies to plain ones since the first.
+    /// With whether a probe with a trace has been sent, and the replies to plain ones since.
     Exploring {
-        traced: u32,
+        traced: bool,
         plain_replies: u32,
     },
     Measuring,
@@ -126,7 +126,7 @@ impl Sender {
             limits,
             shape,
             hops: GUESSED_HOPS,
-            phase: Phase::Exploring { traced: 0, plain_replies: 0 },
+            phase: Phase::Exploring { traced: false, plain_replies: 0 },
             due: Duration::ZERO,
             ledger: Ledger::default(),
             loss_counts: [0; 2],
@@ -171,7 +171,7 @@ impl Sender {
             }
             let layout = self.exploring_layout(sequence.is_multiple_of(2));
             if let Phase::Exploring { traced, .. } = &mut self.phase {
-                *traced += u32::from(layout.has_trace());
+                *traced |= layout.has_trace();
             }
             layout
         };
@@ -235,7 +235,7 @@ impl Sender {
             }
         }
         if let Phase::Exploring { traced, plain_replies } = self.phase {
-            let plain_replies = plain_replies + u32::from(!probe.traced && traced > 0);
+            let plain_replies = plain_replies + u32::from(!probe.traced && traced);
             self.phase = Phase::Exploring { traced, plain_replies };
             let can_trace = self.exploring_layout(true).has_trace();
             if probe.traced || !can_trace || plain_replies >= PLAIN_REPLIES_NEEDED {

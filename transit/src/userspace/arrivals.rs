@@ -3,11 +3,12 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
+use super::queue::MAX_WAITING;
 use crate::Arrival;
 use crate::packet::Ip;
 
 /// As many as the queue can hold. Probes that never depart are pushed out by later ones.
-const CAPACITY: usize = 1024;
+const CAPACITY: usize = MAX_WAITING as usize;
 
 /// A probe's sequence number, timestamp and SSID, which NAT leaves alone.
 type Key = [u8; 16];

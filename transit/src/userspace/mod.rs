@@ -120,7 +120,7 @@ fn work(
     mut node: Node,
     shared: &Shared,
 ) -> io::Result<Tally> {
-    let (mut arrivals, mut failures) = (Arrivals::new(node.settings().port), 0);
+    let mut arrivals = Arrivals::new(node.settings().port);
     loop {
         let stopping = shared.stopping.load(Ordering::Relaxed);
         let served = queue.serve(QUIET, |place, packet| {
@@ -148,14 +148,12 @@ fn work(
             } else if translated != Some(true) && resender.send(packet, place).is_ok() {
                 Verdict::Discard
             } else {
-                failures += 1;
+                node.count(Outcome::EditFailed);
                 Verdict::Pass
             }
         })?;
         if stopping && !served {
-            let mut tally = node.tally();
-            tally.0[Outcome::EditFailed as usize] += failures;
-            return Ok(tally);
+            return Ok(node.tally());
         }
     }
 }

@@ -14,7 +14,7 @@ use crate::flows::Side;
 /// The queue numbers that are tried.
 const NUMBERS: std::ops::Range<u16> = 8620..8684;
 /// Beyond this many waiting packets, the kernel lets further ones pass unedited.
-const MAX_WAITING: u32 = 1024;
+pub(super) const MAX_WAITING: u32 = 1024;
 const SOCKET_BUFFER: usize = 4 << 20;
 /// The largest packet that fits a netlink attribute.
 pub(super) const MAX_PACKET: u32 = 65_531;
