@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use bertrace_wire::ioam::{NodeData, Search, Shape, Trace};
 use bertrace_wire::lists::{Direction, List, Lists, hop_of};
 use bertrace_wire::stamp::{self, Mode, Request};
-use bertrace_wire::{CodePoints, Timestamp, checksum};
+use bertrace_wire::{CodePoints, ErrorsWord, Timestamp, checksum};
 use etherparse::Ipv6Header;
 
 use crate::flows::{Flow, Flows, Side};
@@ -79,6 +79,10 @@ struct Payload<'a> {
 }
 
 impl Payload<'_> {
+    fn word_at(&self, at: usize) -> u16 {
+        u16::from_be_bytes([self.bytes[at], self.bytes[at + 1]])
+    }
+
     fn put(&mut self, at: Option<usize>, new: &[u8]) {
         if let Some(at) = at {
             let old = &mut self.bytes[at..at + new.len()];
@@ -195,7 +199,7 @@ impl Node {
         direction: Direction,
     ) -> Result<Option<(Request, Lists)>, Outcome> {
         let Ok(base) = Request::parse(payload, Mode::Unauthenticated) else { return Ok(None) };
-        match Lists::find(payload, self.settings.code_points.lists, direction) {
+        match Lists::find(payload, &self.settings.code_points, direction) {
             Ok(lists) if lists.is_empty() => Ok(None),
             Ok(lists) if lists.is_sealed() => Err(Outcome::TlvsSealed),
             Ok(lists) => Ok(Some((base, lists))),
@@ -249,6 +253,11 @@ impl Node {
             Err(outcome) => return Some(outcome),
         };
         let Departure { hop, arrival, now, ports: [ingress, egress] } = departure;
+        // A payload check takes up the change, which leaves the UDP checksum right as it is.
+        let check =
+            lists.check_at().map(|at| (at, payload.word_at(at))).filter(|&(_, sum)| sum != 0);
+        let udp_checksum = payload.checksum;
+        payload.checksum = check.map_or(udp_checksum, |(_, sum)| sum);
         let times = [arrival.map(|arrival| arrival.time), Some(now)];
         let sent = lists
             .has(List::Loss)
@@ -264,8 +273,16 @@ impl Node {
         }
         let utilisation = [ingress.utilisation[0], egress.utilisation[1]].map(u32::to_be_bytes);
         payload.put(lists.slot(List::Bandwidth, hop), utilisation.as_flattened());
-        let errors = ingress.errors[base.origin.sequence as usize % 4];
-        payload.put(lists.slot(List::Errors, hop), &errors.to_be_bytes());
+        if let at @ Some(_) = lists.slot(List::Errors, hop) {
+            let reading = ingress.errors[base.origin.sequence as usize % 4];
+            let word =
+                ErrorsWord::with_padding_errors(reading, lists.padding_errors(payload.bytes));
+            payload.put(at, &word.to_be_bytes());
+        }
+        if let Some((at, _)) = check {
+            let sum = std::mem::replace(&mut payload.checksum, udp_checksum);
+            payload.bytes[at..at + 2].copy_from_slice(&sum.to_be_bytes());
+        }
         Some(if payload.edited { Outcome::TlvsFilled } else { Outcome::TlvsNoRoom })
     }
 

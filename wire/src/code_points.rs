@@ -12,11 +12,33 @@ pub struct CodePoints {
     pub lists: [u8; 4],
     /// The TLV type of Reflected IPv6 Extension Header Data.
     pub reflected_header: u8,
+    /// The TLV type of Reflected Fixed Header Data.
+    pub fixed_header: u8,
+    /// The TLV type of Bit Pattern in Padding.
+    pub ber_pattern: u8,
+    /// The TLV type of Bit Error Count in Padding.
+    pub ber_count: u8,
+    /// The TLV type of Maximum Bit Error Burst Size.
+    pub ber_burst: u8,
+    /// The type of the TLV that combines those three.
+    pub ber_combined: u8,
+    /// The TLV type of the [payload check](crate::check).
+    pub check: u8,
 }
 
 impl Default for CodePoints {
     fn default() -> Self {
-        Self { ber_bit: 12, lists: [245, 249, 250, 251], reflected_header: 246 }
+        Self {
+            ber_bit: 12,
+            lists: [245, 249, 250, 251],
+            reflected_header: 246,
+            fixed_header: 247,
+            ber_pattern: 240,
+            ber_count: 241,
+            ber_burst: 242,
+            ber_combined: 243,
+            check: 248,
+        }
     }
 }
 
@@ -39,7 +61,9 @@ impl CodePoints {
             return invalid("the BER trace bit", self.ber_bit, "12 to 21");
         }
         let mut seen = Vec::new();
-        for tlv_type in self.lists.into_iter().chain([self.reflected_header]) {
+        let headers = [self.reflected_header, self.fixed_header];
+        let ber = [self.ber_pattern, self.ber_count, self.ber_burst, self.ber_combined, self.check];
+        for tlv_type in self.lists.into_iter().chain(headers).chain(ber) {
             if !tlv::UNASSIGNED.contains(&tlv_type) {
                 return invalid("a TLV type", tlv_type, "13 to 251");
             }

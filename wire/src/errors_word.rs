@@ -50,6 +50,17 @@ impl ErrorsWord {
     /// What a node writes for an interface that it cannot measure.
     pub const NO_READING: Self = Self { anomalous: false, value: ErrorsValue::NoReading };
 
+    /// A node's encoded `word`, or if its probe has `wrong_bits` in the padding, their count in
+    /// place of the reading.
+    pub fn with_padding_errors(word: u32, wrong_bits: u32) -> u32 {
+        let value = ErrorsValue::PaddingErrors(wrong_bits.into());
+        if wrong_bits == 0 {
+            word
+        } else {
+            Self { anomalous: word & ANOMALOUS != 0, value }.encode()
+        }
+    }
+
     /// The word on the wire. It is never zero.
     pub fn encode(self) -> u32 {
         let saturated = |count: u64| count.min(VALUE.into()) as u32;

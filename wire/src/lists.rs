@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use crate::bytes::{u32_at, u64_at};
-use crate::{Error, ErrorsWord, Timestamp, stamp, tlv};
+use crate::{CodePoints, Error, ErrorsWord, Timestamp, padding, stamp, tlv};
 
 /// The TTL or Hop Limit with which both ends send.
 pub const INITIAL_TTL: u8 = 255;
@@ -77,11 +77,16 @@ impl List {
 pub struct Lists {
     values: [Option<Range<usize>>; 4],
     sealed: bool,
+    /// The last TLV of each of these types, and how many there are.
+    padding: (Range<usize>, usize),
+    pattern: (Range<usize>, usize),
+    has_count: bool,
+    check: Option<usize>,
 }
 
 impl Lists {
-    /// Walks the TLVs of `payload`. `types` are the TLV types, in the order of [`List::ALL`].
-    pub fn find(payload: &[u8], types: [u8; 4], direction: Direction) -> Result<Self, Error> {
+    /// Walks the TLVs of `payload`.
+    pub fn find(payload: &[u8], types: &CodePoints, direction: Direction) -> Result<Self, Error> {
         let mut lists = Self::default();
         let mut seen = [0; 4];
         let tlvs = tlv::iter(payload, stamp::Mode::Unauthenticated.base_len());
@@ -97,15 +102,49 @@ impl Lists {
             if tlv.kind == tlv::RESERVED {
                 break;
             }
-            lists.sealed |= tlv.kind == tlv::HMAC;
-            let Some(index) = types.iter().position(|&kind| kind == tlv.kind) else { continue };
+            let Some(list) = types.list_of(tlv.kind) else {
+                lists.note(tlv, types);
+                continue;
+            };
+            let index = list as usize;
             if seen[index] == direction as usize {
-                List::ALL[index].check_len(tlv.value.len())?;
+                list.check_len(tlv.value.len())?;
                 lists.values[index] = Some(tlv.value);
             }
             seen[index] += 1;
         }
         Ok(lists)
+    }
+
+    fn note(&mut self, tlv::Tlv { kind, value, .. }: tlv::Tlv, types: &CodePoints) {
+        self.sealed |= kind == tlv::HMAC;
+        self.has_count |= kind == types.ber_count;
+        if kind == tlv::EXTRA_PADDING {
+            self.padding = (value, self.padding.1 + 1);
+        } else if kind == types.ber_pattern {
+            self.pattern = (value, self.pattern.1 + 1);
+        } else if kind == types.check && crate::check::is_well_placed(&value) {
+            self.check = self.check.or(Some(value.start));
+        }
+    }
+
+    /// The wrong bits in the padding of `payload`; 0 if it is no probe of residual BER, or one whose
+    /// pattern is longer than [`padding::MAX_NODE_PATTERN_LEN`].
+    pub fn padding_errors(&self, payload: &[u8]) -> u32 {
+        let pattern = match &self.pattern {
+            (_, 0) if self.has_count => &padding::DEFAULT_PATTERN,
+            (at, 1) if at.len() <= padding::MAX_NODE_PATTERN_LEN => &payload[at.clone()],
+            _ => return 0,
+        };
+        match &self.padding {
+            (at, 1) => padding::compare(&payload[at.clone()], pattern).bits,
+            _ => 0,
+        }
+    }
+
+    /// Where the [payload check](crate::check) stands, which an edit must keep right.
+    pub fn check_at(&self) -> Option<usize> {
+        self.check
     }
 
     /// Whether an HMAC TLV forbids edits.
@@ -179,8 +218,6 @@ mod tests {
     use super::*;
     use crate::bytes::hex;
 
-    const TYPES: [u8; 4] = [245, 249, 250, 251];
-
     fn payload(tlvs: &str) -> Vec<u8> {
         [vec![0; 44], hex(tlvs)].concat()
     }
@@ -188,8 +225,8 @@ mod tests {
     #[test]
     fn the_first_hop_owns_the_last_entry_and_the_second_tlv_is_the_way_back() {
         let bytes = payload("80fb0008 00000000 00000000  80fb0004 00000000");
-        let forward = Lists::find(&bytes, TYPES, Direction::Forward).unwrap();
-        let reverse = Lists::find(&bytes, TYPES, Direction::Reverse).unwrap();
+        let forward = Lists::find(&bytes, &CodePoints::default(), Direction::Forward).unwrap();
+        let reverse = Lists::find(&bytes, &CodePoints::default(), Direction::Reverse).unwrap();
         let slots = |lists: &Lists| [0, 1, 2, 3].map(|hop| lists.slot(List::Errors, hop));
         assert_eq!(slots(&forward), [None, Some(52), Some(48), None]);
         assert_eq!(slots(&reverse), [None, Some(60), None, None]);
@@ -204,7 +241,7 @@ mod tests {
              80f90010 0000000000000005 0000000000000004
              80fa0010 00000000 00000000  00000000 ffffffff",
         );
-        let lists = Lists::find(&bytes, TYPES, Direction::Forward).unwrap();
+        let lists = Lists::find(&bytes, &CodePoints::default(), Direction::Forward).unwrap();
         let first = Entries {
             times: Some([Timestamp(1), Timestamp(2)]),
             counts: Some([5, 4]),
@@ -217,8 +254,26 @@ mod tests {
     }
 
     #[test]
+    fn padding_is_counted_only_in_probes_of_residual_ber() {
+        let (count, padding) = ("80f10004 00000000", "80010004 f800ff01");
+        for (tlvs, errors) in [
+            (format!("{count} {padding}"), 4),
+            (format!("{padding} 80f00001 ff"), 18),
+            (padding.into(), 0),
+            (format!("{count} {padding} {padding}"), 0),
+            (format!("80f00000 {count} {padding}"), 0),
+            (format!("80f00001 ff 80f00001 ff {padding}"), 0),
+        ] {
+            let bytes = payload(&tlvs);
+            let lists = Lists::find(&bytes, &CodePoints::default(), Direction::Forward).unwrap();
+            assert_eq!(lists.padding_errors(&bytes), errors, "{tlvs}");
+        }
+    }
+
+    #[test]
     fn broken_and_sealed_payloads() {
-        let find = |tlvs: &str| Lists::find(&payload(tlvs), TYPES, Direction::Forward);
+        let find =
+            |tlvs: &str| Lists::find(&payload(tlvs), &CodePoints::default(), Direction::Forward);
         assert!(find("80fb0003 000000").is_err());
         assert!(find("80fb0004 00000000 80").is_err());
         assert!(find(&"80010000".repeat(32)).is_ok());

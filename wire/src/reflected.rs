@@ -1,20 +1,30 @@
-//! The Reflected IPv6 Extension Header Data TLV (draft-ietf-ippm-stamp-ext-hdr).
+//! The TLVs that reflect the IP header and IPv6 extension headers (draft-ietf-ippm-stamp-ext-hdr).
 //!
-//! Octet `i` of the value mirrors octet `i` of the header. The first eight octets of a request
-//! select the header, with zeros as wildcards.
+//! Octet `i` of the value mirrors octet `i` of the header. The first octets of a request select
+//! the header, with zeros as wildcards.
 
 use crate::ioam::{Allocation, Shape};
 
 const SELECTOR_LEN: usize = 8;
+const FIXED_SELECTOR_LEN: usize = 4;
 
-/// Copies `header` into a request's `value`, if that is the header asked for.
+/// Copies an extension `header` into a request's `value`, if that is the header asked for.
 ///
 /// The draft wants equal lengths. A sender cannot know how far an incremental trace will grow, so
 /// a header that `may_be_shorter` also goes into a longer value, and zeros follow it.
 pub fn answer(value: &mut [u8], header: &[u8], may_be_shorter: bool) -> bool {
     let fits = value.len() == header.len() || (may_be_shorter && value.len() > header.len());
-    let mut selector = value.iter().zip(header).take(SELECTOR_LEN);
-    if !fits || !selector.all(|(&wanted, &octet)| wanted == 0 || wanted == octet) {
+    fits && copy_selected(value, header, SELECTOR_LEN)
+}
+
+/// Copies the fixed IP `header` into a request's `value`, if that is the header asked for.
+pub fn answer_fixed(value: &mut [u8], header: &[u8]) -> bool {
+    value.len() == header.len() && copy_selected(value, header, FIXED_SELECTOR_LEN)
+}
+
+fn copy_selected(value: &mut [u8], header: &[u8], selector_len: usize) -> bool {
+    let mut selector = value.iter().zip(header).take(selector_len);
+    if header.is_empty() || !selector.all(|(&wanted, &octet)| wanted == 0 || wanted == octet) {
         return false;
     }
     value.fill(0);

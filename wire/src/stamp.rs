@@ -7,6 +7,11 @@ use crate::{Error, ErrorEstimate, Timestamp};
 /// The well-known UDP port.
 pub const PORT: u16 = 862;
 
+/// The shortest request of a TWAMP Light sender.
+pub const MIN_TWAMP_REQUEST_LEN: usize = 14;
+/// The shortest reply of a TWAMP Light reflector.
+pub const MIN_TWAMP_REPLY_LEN: usize = 41;
+
 /// Which layout a test uses. Nothing in a packet tells; the ends are configured alike.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -133,6 +138,11 @@ impl Reply {
         self.sender.write(base, at.sender_sequence, at.sender_sent);
         base[at.sender_ttl] = self.sender_ttl;
     }
+}
+
+/// A copy of an unauthenticated packet of TWAMP Light, filled up to a base packet with zeros.
+pub fn extended(short: &[u8]) -> [u8; Mode::Unauthenticated.base_len()] {
+    std::array::from_fn(|at| short.get(at).copied().unwrap_or(0))
 }
 
 /// Whether an unauthenticated packet has any of the octets set that only a reflector fills.

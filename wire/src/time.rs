@@ -4,6 +4,16 @@ const NANOS: u64 = 1_000_000_000;
 /// Seconds from 1900, NTP's epoch, to 1970.
 const NTP_TO_UNIX: u64 = 2_208_988_800;
 
+/// The two layouts of a [`Timestamp`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum TimeFormat {
+    /// Seconds since 1900 in UTC, and a binary fraction.
+    #[default]
+    Ntp,
+    /// Seconds since 1970 in TAI, and nanoseconds.
+    Ptp,
+}
+
 /// A 64-bit timestamp as it stands on the wire. The arithmetic here is for the NTP format:
 /// seconds since 1900, then a binary fraction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -15,6 +25,18 @@ impl Timestamp {
         let seconds = nanos / NANOS + NTP_TO_UNIX;
         let fraction = ((nanos % NANOS) << 32) / NANOS;
         Self(seconds << 32 | fraction)
+    }
+
+    /// The PTP timestamp for nanoseconds since 1970 in TAI.
+    pub fn ptp(tai_nanos: u64) -> Self {
+        Self((tai_nanos / NANOS) << 32 | (tai_nanos % NANOS))
+    }
+
+    /// This PTP timestamp in the NTP format, for a clock that is `ahead` seconds ahead of UTC.
+    /// `None` if it has a second or more of nanoseconds.
+    pub fn ptp_to_ntp(self, ahead: u32) -> Option<Self> {
+        let (seconds, nanos) = (((self.0 >> 32) as u32).wrapping_sub(ahead), self.0 & 0xFFFF_FFFF);
+        (nanos < NANOS).then(|| Self::from_unix_nanos(u64::from(seconds) * NANOS + nanos))
     }
 
     /// Nanoseconds from `earlier` to `self`, negative if `self` is the earlier one.
@@ -30,8 +52,14 @@ impl Timestamp {
 pub struct ErrorEstimate(pub u16);
 
 impl ErrorEstimate {
-    /// NTP format, not known to be locked to UTC, with an error of one second.
-    pub const UNSYNCHRONISED: Self = Self(32 << 8 | 1);
+    /// The smallest estimate that is not under `error_nanos`.
+    pub fn new(synchronised: bool, format: TimeFormat, error_nanos: u64) -> Self {
+        let ticks = (u128::from(error_nanos) << 32).div_ceil(NANOS.into()).max(1);
+        let scale = (0..63).find(|scale| ticks.div_ceil(1 << scale) <= 255).unwrap_or(63);
+        let multiplier = ticks.div_ceil(1 << scale).min(255) as u16;
+        let flags = u16::from(synchronised) << 15 | u16::from(format == TimeFormat::Ptp) << 14;
+        Self(flags | scale << 8 | multiplier)
+    }
 
     /// The S bit: the clock is locked to UTC.
     pub fn is_synchronised(self) -> bool {
@@ -71,6 +99,23 @@ mod tests {
         let estimate = ErrorEstimate(0xDF03);
         assert!(estimate.is_synchronised() && estimate.is_ptp());
         assert!((estimate.seconds() - 1.5).abs() < 1e-12);
-        assert!((ErrorEstimate::UNSYNCHRONISED.seconds() - 1.0).abs() < 1e-12);
+    }
+
+    #[test]
+    fn an_estimate_is_never_too_good_and_has_a_multiplier() {
+        assert_eq!(ErrorEstimate::new(false, TimeFormat::Ntp, 16 * NANOS).0, 0x1D80);
+        assert_eq!(ErrorEstimate::new(true, TimeFormat::Ptp, 0).0, 0xC001);
+        for nanos in (0..63).map(|power| (1_u64 << power) + 77) {
+            let stated = ErrorEstimate::new(true, TimeFormat::Ntp, nanos).seconds() * 1e9;
+            assert!((0.999_999..1.01).contains(&(stated / nanos as f64)), "{nanos}");
+        }
+    }
+
+    #[test]
+    fn ptp_becomes_ntp() {
+        let ptp = Timestamp::ptp(38 * NANOS + 500_000_000);
+        assert_eq!(ptp.0, 0x26_1DCD_6500);
+        assert_eq!(ptp.ptp_to_ntp(37), Some(Timestamp(0x83AA_7E81_8000_0000)));
+        assert_eq!(Timestamp(NANOS).ptp_to_ntp(0), None);
     }
 }

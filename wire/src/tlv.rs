@@ -13,8 +13,22 @@ pub const HEADER_LEN: usize = 4;
 pub const RESERVED: u8 = 0;
 /// The Extra Padding TLV.
 pub const EXTRA_PADDING: u8 = 1;
+/// The Location TLV.
+pub const LOCATION: u8 = 2;
+/// The Timestamp Information TLV.
+pub const TIMESTAMP_INFORMATION: u8 = 3;
+/// The Class of Service TLV.
+pub const CLASS_OF_SERVICE: u8 = 4;
+/// The Direct Measurement TLV.
+pub const DIRECT_MEASUREMENT: u8 = 5;
+/// The Access Report TLV.
+pub const ACCESS_REPORT: u8 = 6;
+/// The Follow-Up Telemetry TLV.
+pub const FOLLOW_UP: u8 = 7;
 /// The HMAC TLV, which covers the TLVs in front of it.
 pub const HMAC: u8 = 8;
+/// The Micro-session ID TLV (RFC 9534).
+pub const MICRO_SESSION: u8 = 11;
 /// The types that are neither assigned nor private.
 pub(crate) const UNASSIGNED: RangeInclusive<u8> = 13..=251;
 
@@ -50,6 +64,11 @@ impl Tlv {
         let start = at + HEADER_LEN;
         Ok(Self { flags: header[0], kind: header[1], value: start..start + len })
     }
+
+    /// Where it starts, which is where its flags stand.
+    pub fn start(&self) -> usize {
+        self.value.start - HEADER_LEN
+    }
 }
 
 /// The TLVs from offset `start` to the end of `payload`. An error is the last item.
@@ -67,6 +86,13 @@ pub fn push_request(out: &mut Vec<u8>, kind: u8, len: u16) {
     out.extend([flag::UNRECOGNISED, kind]);
     out.extend(len.to_be_bytes());
     out.resize(out.len() + usize::from(len), 0);
+}
+
+/// Appends a TLV with this `value`, as a sender sends it.
+pub fn push(out: &mut Vec<u8>, kind: u8, value: &[u8]) {
+    out.extend([flag::UNRECOGNISED, kind]);
+    out.extend((value.len() as u16).to_be_bytes());
+    out.extend(value);
 }
 
 #[cfg(test)]

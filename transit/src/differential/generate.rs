@@ -2,6 +2,7 @@
 
 use bertrace_wire::ioam::{Allocation, Shape, TraceType};
 use bertrace_wire::lists::List;
+use bertrace_wire::{padding, tlv};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
@@ -179,6 +180,9 @@ impl Generator {
         for _ in 0..self.pick(&[0, 1, 2, 4, 8, 8, 8, 12]) {
             payload.extend(self.tlv());
         }
+        if self.one_in(3) {
+            payload.extend(self.residual_ber());
+        }
         if self.one_in(20) {
             payload.extend([0x80, 1, 0, 0].repeat(self.rng.random_range(20..34)));
         }
@@ -187,6 +191,34 @@ impl Generator {
         let header =
             [ports[0], ports[1], payload.len() as u16 + 8, self.pick(&[any, any, any, 0, 0xFFFF])];
         [header.map(u16::to_be_bytes).concat(), payload].concat()
+    }
+
+    /// Some of the TLVs of a test of residual BER, with a few wrong bits in the padding.
+    fn residual_ber(&mut self) -> Vec<u8> {
+        let (types, mut tlvs) = (self.settings.code_points, Vec::new());
+        let mut pattern = padding::DEFAULT_PATTERN.to_vec();
+        for _ in 0..self.pick(&[0, 1, 1, 1, 2]) {
+            let len = self.pick(&[0, 1, 2, 2, 2, 3, 6]);
+            let check = if self.one_in(8) { vec![0; len] } else { self.noise(len) };
+            tlv::push(&mut tlvs, types.check, &check);
+        }
+        for _ in 0..self.pick(&[0, 0, 1, 1, 1, 2]) {
+            let len = self.rng.random_range(0..=66);
+            pattern = self.noise(len);
+            tlv::push(&mut tlvs, types.ber_pattern, &pattern);
+        }
+        if !self.one_in(4) {
+            tlv::push_request(&mut tlvs, types.ber_count, 4);
+        }
+        let most = self.pick(&[8, 300, 1400]);
+        let mut value = vec![0; self.rng.random_range(1..most)];
+        padding::fill(&mut value, &pattern);
+        for _ in 0..self.pick(&[0, 1, 1, 50]) {
+            let (any, last) = (self.rng.random_range(0..value.len()), value.len() - 1);
+            value[self.pick(&[any, any, last])] ^= self.rng.random::<u8>();
+        }
+        tlv::push(&mut tlvs, tlv::EXTRA_PADDING, &value);
+        tlvs
     }
 
     fn tlv(&mut self) -> Vec<u8> {

@@ -112,7 +112,7 @@ impl Clocks {
         let probe = ip.probe(from_rust, self.settings.port).ok()??;
         let lists = Lists::find(
             &from_rust[probe.payload.clone()],
-            self.settings.code_points.lists,
+            &self.settings.code_points,
             probe.direction,
         )
         .ok()?;
@@ -122,7 +122,10 @@ impl Clocks {
         if theirs != ours {
             let time = Timestamp(u64::from_be_bytes(theirs[..].try_into().unwrap()));
             self.check(time.nanos_since(Timestamp::from_unix_nanos(self.start)));
-            let checksum = &mut from_ebpf[probe.checksum_at..probe.checksum_at + 2];
+            let check = lists.check_at().map(|at| probe.payload.start + at);
+            let at =
+                check.filter(|&at| from_rust[at..at + 2] != [0, 0]).unwrap_or(probe.checksum_at);
+            let checksum = &mut from_ebpf[at..at + 2];
             let moved = bertrace_wire::checksum::replace(
                 u16::from_be_bytes([checksum[0], checksum[1]]),
                 offset,
@@ -213,6 +216,7 @@ fn the_engines_agree_with_other_code_points() {
         ..NodeSettings::default()
     };
     (settings.code_points.ber_bit, settings.code_points.lists) = (21, [200, 13, 251, 245]);
+    (settings.code_points.ber_pattern, settings.code_points.check) = (14, 240);
     agree(2, settings, Duration::from_hours(1));
 }
 

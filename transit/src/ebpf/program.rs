@@ -85,6 +85,9 @@ impl Program {
             loss,
             bandwidth,
             errors,
+            settings.code_points.ber_pattern.into(),
+            settings.code_points.ber_count.into(),
+            settings.code_points.check.into(),
         ];
         let mut object = EbpfLoader::new()
             .btf(None)

@@ -37,6 +37,13 @@ static __always_inline __u32 be16_at(const __u8 *bytes)
 	return bytes[0] << 8 | bytes[1];
 }
 
+/* `value & mask`, in a form that the compiler cannot drop for knowing better than the verifier. */
+static __always_inline __u64 masked(__u64 value, __u64 mask)
+{
+	asm volatile("" : "+r"(value));
+	return value & mask;
+}
+
 static __always_inline __u64 time_of_day(const struct pass *pass)
 {
 	return bpf_ktime_get_ns() + pass->clock_offset;

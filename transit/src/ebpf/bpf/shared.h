@@ -40,6 +40,9 @@ struct settings {
 	__u32 port;
 	__u32 ber_bit;
 	__u32 list_types[LISTS];
+	__u32 pattern_type;
+	__u32 count_type;
+	__u32 check_type;
 };
 
 /* Set by the loader. */

@@ -1,11 +1,14 @@
 /* The four Hop-by-Hop STAMP TLVs. */
 #pragma once
 
-#include "packet.h"
+#include "padding.h"
 
 #define MAX_TLVS 32
 #define TLV_RESERVED 0
+#define TLV_EXTRA_PADDING 1
 #define TLV_HMAC 8
+#define ANOMALOUS 0x80000000
+#define KIND_PADDING_ERRORS 0x50000000
 #define NTP_TO_UNIX 2208988800ull
 
 /* Where the lists of one direction stand. */
@@ -17,6 +20,8 @@ struct lists {
 	__u32 seen[LISTS];
 	__u32 value_end[LISTS]; /* 0 if the list is not there */
 	__u32 value_len[LISTS];
+	__u32 check; /* where the payload check stands, or 0 */
+	struct padding padding;
 };
 
 static __always_inline __u32 entry_len(enum list list)
@@ -39,6 +44,19 @@ __noinline int next_tlv(struct __sk_buff *skb, struct lists *lists)
 	if (header[1] == TLV_RESERVED)
 		return NOTHING;
 	lists->sealed |= header[1] == TLV_HMAC;
+	lists->padding.has_count |= header[1] == SETTINGS.count_type;
+
+	struct span value = { .at = lists->start - len, .len = len };
+	if (header[1] == TLV_EXTRA_PADDING) {
+		lists->padding.value = value;
+		lists->padding.values++;
+	} else if (header[1] == SETTINGS.pattern_type) {
+		lists->padding.pattern = value;
+		lists->padding.patterns++;
+	} else if (header[1] == SETTINGS.check_type && !lists->check && len >= 2 && value.at % 2 == 0) {
+		/* Every header in front of the payload has an even length. */
+		lists->check = value.at;
+	}
 #pragma unroll
 	for (int list = 0; list < LISTS; list++) {
 		if (header[1] != SETTINGS.list_types[list] || lists->seen[list]++ != lists->is_reply)
@@ -106,6 +124,21 @@ __noinline int put(struct __sk_buff *skb, struct edits *edits, __u32 at, __u64 v
 	edits->checksum_change += (at - edits->udp) & 1 ? __builtin_bswap16(sum) : sum;
 	edits->done = true;
 	return 0;
+}
+
+/* Lets the payload check at `at` take up a change, which leaves the UDP checksum right as it is.
+ * Returns whether there was one. */
+__noinline int adjust_check(struct __sk_buff *skb, __u32 at, __u32 change)
+{
+	__u16 check;
+
+	if (!at || bpf_skb_load_bytes(skb, at, &check, sizeof(check)) || !check)
+		return false;
+	__u32 sum = (__u16)~check + change;
+	sum = (sum & 0xffff) + (sum >> 16);
+	sum = (sum & 0xffff) + (sum >> 16);
+	check = sum == 0xffff ? sum : ~sum;
+	return !bpf_skb_store_bytes(skb, at, &check, sizeof(check), 0);
 }
 
 /* Counts this packet of its test, and returns the count with it; 0 if the table failed. */
@@ -176,12 +209,17 @@ __noinline int edit_tlvs(struct __sk_buff *skb, struct pass *pass)
 
 		if ((at = slot(&lists, BANDWIDTH, hop)))
 			put(skb, &edits, at, bpf_cpu_to_be64((__u64)pass->utilisation[0] << 32 | pass->utilisation[1]), 8);
-		if ((at = slot(&lists, ERRORS, hop)))
+		if ((at = slot(&lists, ERRORS, hop))) {
+			__u32 wrong_bits = padding_errors(skb, &lists.padding);
+
+			if (wrong_bits)
+				errors = (errors & ANOMALOUS) | KIND_PADDING_ERRORS | wrong_bits;
 			put(skb, &edits, at, bpf_cpu_to_be64(errors << 32), 4);
+		}
 	}
 	/* The stores made all before them writable, so this cannot fail. The helper keeps a zero
 	 * checksum zero, and leaves alone one that the card has yet to finish. */
-	if (edits.done)
+	if (edits.done && !adjust_check(skb, lists.check, edits.checksum_change))
 		bpf_l4_csum_replace(skb, pass->udp + 6, 0, edits.checksum_change, BPF_F_MARK_MANGLED_0);
 	return edits.failed ? EDIT_FAILED : edits.done ? TLVS_FILLED : TLVS_NO_ROOM;
 }

@@ -59,13 +59,6 @@ static __always_inline struct scratch *get_scratch(void)
 	return bpf_map_lookup_elem(&SCRATCH, &first);
 }
 
-/* `value & mask`, in a form that the compiler cannot drop for knowing better than the verifier. */
-static __always_inline __u64 masked(__u64 value, __u64 mask)
-{
-	asm volatile("" : "+r"(value));
-	return value & mask;
-}
-
 /* Takes the option at `trace->next`, and moves on. Returns whether it was well formed. */
 __noinline int next_option(struct __sk_buff *skb, struct trace *trace)
 {

@@ -1,0 +1,112 @@
+/* Counts the wrong bits in a probe's padding, as `Lists::padding_errors` does. */
+#pragma once
+
+#include "packet.h"
+
+#define MAX_PATTERN_LEN 64
+#define BLOCK_LEN 256
+/* Enough for 65,535 octets with the shortest block, which is whole patterns. */
+#define MAX_BLOCKS (65535 / (BLOCK_LEN - MAX_PATTERN_LEN) + 1)
+
+struct span {
+	__u32 at;
+	__u32 len;
+};
+
+/* What the TLVs say of the padding: the last of each type, and how many there are. */
+struct padding {
+	struct span value;
+	struct span pattern;
+	__u32 values;
+	__u32 patterns;
+	__u32 has_count;
+};
+
+/* They do not fit on the stack. */
+struct blocks {
+	__u64 expected[BLOCK_LEN / 8];
+	__u64 found[BLOCK_LEN / 8];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct blocks);
+} BLOCKS SEC(".maps");
+
+static __always_inline struct blocks *get_blocks(void)
+{
+	__u32 first = 0;
+
+	return bpf_map_lookup_elem(&BLOCKS, &first);
+}
+
+/* Repeats the first `len` octets of the expected block to its end. */
+__noinline int repeat_pattern(__u32 len)
+{
+	struct blocks *blocks = get_blocks();
+
+	if (!blocks)
+		return 0;
+	__u8 *octets = (__u8 *)blocks->expected;
+	for (__u32 at = 0; at < BLOCK_LEN; at++) {
+		/* What passes the end falls into `found`, which is written later. */
+		octets[masked(at + len, 2 * BLOCK_LEN - 1)] = octets[at];
+	}
+	return 0;
+}
+
+/* The wrong bits in the `len` octets at `at`, which start with the pattern. */
+__noinline int block_errors(struct __sk_buff *skb, __u32 at, __u32 len)
+{
+	struct blocks *blocks = get_blocks();
+	int wrong = 0;
+
+	if (!blocks)
+		return 0;
+	/* Whatever lies behind the octets that are loaded then compares as right. */
+	__builtin_memcpy(blocks->found, blocks->expected, BLOCK_LEN);
+	if (bpf_skb_load_bytes(skb, at, blocks->found, masked(len - 1, BLOCK_LEN - 1) + 1))
+		return 0;
+	__u64 any = 0;
+	for (int word = 0; word < BLOCK_LEN / 8; word++)
+		any |= blocks->found[word] ^ blocks->expected[word];
+	if (!any)
+		return 0;
+	/* Keeps the compiler from holding every word on the stack for this. */
+	asm volatile("" ::: "memory");
+#pragma nounroll
+	for (int word = 0; word < BLOCK_LEN / 8; word++)
+		wrong += __builtin_popcountll(blocks->found[word] ^ blocks->expected[word]);
+	return wrong;
+}
+
+/* It uses up `padding->value`. */
+__noinline int padding_errors(struct __sk_buff *skb, struct padding *padding)
+{
+	if (!padding || padding->values != 1 || padding->patterns > 1 || !(padding->patterns | padding->has_count))
+		return 0;
+	struct blocks *blocks = get_blocks();
+	__u32 len = padding->patterns ? padding->pattern.len : 2;
+	if (!blocks || !len || len > MAX_PATTERN_LEN)
+		return 0;
+	*(__be16 *)blocks->expected = bpf_htons(0xff00);
+	if (padding->patterns &&
+	    bpf_skb_load_bytes(skb, padding->pattern.at, blocks->expected, masked(len - 1, MAX_PATTERN_LEN - 1) + 1))
+		return 0;
+	repeat_pattern(len);
+
+	/* In memory and volatile, so that the verifier does not follow each value through the loop. */
+	volatile struct span *rest = &padding->value;
+	__u32 step = BLOCK_LEN - BLOCK_LEN % len;
+	int wrong = 0;
+	for (int block = 0; block < MAX_BLOCKS && rest->len; block++) {
+		__u32 left = rest->len, taken = left < step ? left : step;
+
+		wrong += block_errors(skb, rest->at, taken);
+		rest->at += taken;
+		rest->len = left - taken;
+	}
+	return wrong;
+}

@@ -1,0 +1,136 @@
+//! The HMAC of authenticated mode (RFC 8762 section 4.4), and the HMAC TLV (RFC 8972 section 4.8).
+
+use std::fmt;
+
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+
+use crate::Error;
+use crate::stamp::Mode;
+use crate::tlv::{self, Tlv};
+
+/// The size of either HMAC.
+pub const DIGEST_LEN: usize = 16;
+const BASE_LEN: usize = Mode::Authenticated.base_len();
+const SIGNED_LEN: usize = BASE_LEN - DIGEST_LEN;
+
+/// What an HMAC TLV says of a packet's TLVs.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Seal {
+    /// There is none, and nothing but one Extra Padding TLV for it to protect.
+    NotNeeded,
+    /// This one is right, and stands where it must.
+    Valid(Tlv),
+    /// It is wrong, misplaced or missing.
+    Broken,
+}
+
+/// A shared key. Comparisons take constant time.
+#[derive(Clone)]
+pub struct Key(Hmac<Sha256>);
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Key(..)")
+    }
+}
+
+impl Key {
+    /// A key of 16 to 1024 octets.
+    pub fn new(secret: &[u8]) -> Result<Self, Error> {
+        let keyed =
+            Hmac::new_from_slice(secret).ok().filter(|_| (16..=1024).contains(&secret.len()));
+        let (field, rule) = ("the key's length", "16 to 1024 octets");
+        keyed.map(Self).ok_or(Error::Invalid { field, value: secret.len(), rule })
+    }
+
+    fn over(&self, parts: [&[u8]; 2]) -> Hmac<Sha256> {
+        self.0.clone().chain_update(parts[0]).chain_update(parts[1])
+    }
+
+    fn over_tlvs(&self, payload: &[u8], mode: Mode, hmac: &Tlv) -> Hmac<Sha256> {
+        self.over([&payload[..4], &payload[mode.base_len()..hmac.start()]])
+    }
+
+    /// Writes the HMAC of the authenticated base packet with which `payload` starts.
+    pub fn sign_base(&self, payload: &mut [u8]) {
+        let digest = self.over([&payload[..SIGNED_LEN], &[]]).finalize().into_bytes();
+        payload[SIGNED_LEN..BASE_LEN].copy_from_slice(&digest[..DIGEST_LEN]);
+    }
+
+    /// Whether `payload` starts with an authenticated base packet whose HMAC is right.
+    pub fn verifies_base(&self, payload: &[u8]) -> bool {
+        payload.get(SIGNED_LEN..BASE_LEN).is_some_and(|digest| {
+            self.over([&payload[..SIGNED_LEN], &[]]).verify_truncated_left(digest).is_ok()
+        })
+    }
+
+    /// Fills in the `hmac` TLV of `payload`, which has room for a digest.
+    pub fn sign_tlvs(&self, payload: &mut [u8], mode: Mode, hmac: &Tlv) {
+        let digest = self.over_tlvs(payload, mode, hmac).finalize().into_bytes();
+        payload[hmac.value.clone()].copy_from_slice(&digest[..DIGEST_LEN]);
+    }
+
+    /// Checks the TLVs of `payload`.
+    pub fn verify_tlvs(&self, payload: &[u8], mode: Mode) -> Seal {
+        let is_padding =
+            |tlv: &Result<Tlv, Error>| tlv.as_ref().is_ok_and(|tlv| tlv.kind == tlv::EXTRA_PADDING);
+        let mut tlvs = tlv::iter(payload, mode.base_len());
+        let Some(hmac) = tlvs.by_ref().flatten().find(|tlv| tlv.kind == tlv::HMAC) else {
+            let mut all = tlv::iter(payload, mode.base_len());
+            let is_bare = all.next().as_ref().is_none_or(is_padding) && all.next().is_none();
+            return if is_bare { Seal::NotNeeded } else { Seal::Broken };
+        };
+        let digest = &payload[hmac.value.clone()];
+        let is_valid = digest.len() == DIGEST_LEN
+            && tlvs.all(|tlv| is_padding(&tlv))
+            && self.over_tlvs(payload, mode, &hmac).verify_truncated_left(digest).is_ok();
+        if is_valid { Seal::Valid(hmac) } else { Seal::Broken }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bytes::hex;
+
+    // The digests are from Python's `hmac` module.
+    const BASE_DIGEST: &str = "6c1a9e5e3849174e2d49553a938fef81";
+    const TLV_DIGEST: &str = "7c6a3c3b1d490ab84cce839ab0bbc151";
+
+    fn key() -> Key {
+        Key::new(&[0x0B; 20]).unwrap()
+    }
+
+    #[test]
+    fn the_base_hmac_covers_96_octets() {
+        let mut packet: Vec<u8> = (0..112).collect();
+        key().sign_base(&mut packet);
+        assert_eq!(packet[96..], hex(BASE_DIGEST));
+        assert!(key().verifies_base(&packet) && !key().verifies_base(&packet[..111]));
+        for at in 0..112 {
+            packet[at] ^= 1;
+            assert!(!key().verifies_base(&packet), "{at}");
+            packet[at] ^= 1;
+        }
+        assert!(Key::new(&[1; 15]).unwrap_err().to_string().contains("16 to 1024"));
+    }
+
+    #[test]
+    fn only_padding_may_follow_the_hmac_tlv_or_go_without_it() {
+        let seal = |tlvs: &str| {
+            let payload = [hex("00000007"), vec![9; 40], hex(tlvs)].concat();
+            key().verify_tlvs(&payload, Mode::Unauthenticated)
+        };
+        let sealed = format!("80030004 00000000 80080010 {TLV_DIGEST}");
+        for tlvs in [sealed.clone(), format!("{sealed} 80010001 ff")] {
+            assert!(matches!(seal(&tlvs), Seal::Valid(_)), "{tlvs}");
+        }
+        assert_eq!([seal(""), seal("80010000")], [Seal::NotNeeded, Seal::NotNeeded]);
+        let (moved, changed) = (format!("{sealed} 80040000"), sealed.replacen("80", "00", 1));
+        let cut = format!("80030004 00000000 80080001 {}", &TLV_DIGEST[..2]);
+        for tlvs in [&moved, &changed, &cut, "80030004 00000000", "80010000 80010000"] {
+            assert_eq!(seal(tlvs), Seal::Broken, "{tlvs}");
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! The payload check: a TLV of bertrace's own, which stands in for a UDP checksum of zero.
+//!
+//! A probe of residual BER goes without a UDP checksum, so that damaged padding arrives. This TLV
+//! then protects the rest. Its first two octets are the Internet checksum of the payload up to the
+//! value of the first HMAC or Extra Padding TLV; any further octets are filler. Zero means "none".
+
+use std::ops::Range;
+
+use crate::bytes::{put, u16_at};
+use crate::stamp::Mode;
+use crate::tlv::{self, Tlv};
+
+/// The size of the check itself.
+pub const LEN: usize = 2;
+
+/// Whether a TLV's `value` can hold a check.
+pub fn is_well_placed(value: &Range<usize>) -> bool {
+    value.len() >= LEN && value.start.is_multiple_of(2)
+}
+
+/// A payload's check TLV, and how far it reaches.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Check {
+    /// The TLV.
+    pub tlv: Tlv,
+    covered: usize,
+}
+
+impl Check {
+    /// Finds the first TLV of type `kind` that can hold a check.
+    pub fn find(payload: &[u8], mode: Mode, kind: u8) -> Option<Self> {
+        let (mut found, mut covered) = (None, payload.len());
+        for tlv in tlv::iter(payload, mode.base_len()).flatten() {
+            if matches!(tlv.kind, tlv::HMAC | tlv::EXTRA_PADDING | tlv::RESERVED) {
+                covered = tlv.value.start;
+                break;
+            }
+            found = found.or((tlv.kind == kind && is_well_placed(&tlv.value)).then_some(tlv));
+        }
+        found.map(|tlv| Self { tlv, covered })
+    }
+
+    /// Whether the `payload` in which it was found has no check after all, or the right one.
+    pub fn holds(&self, payload: &[u8]) -> bool {
+        u16_at(payload, self.tlv.value.start) == 0 || sum(&payload[..self.covered]) == 0xFFFF
+    }
+
+    /// Makes it right.
+    pub fn seal(&self, payload: &mut [u8]) {
+        put(payload, self.tlv.value.start, [0; LEN]);
+        let check = Some(!sum(&payload[..self.covered])).filter(|&check| check != 0);
+        put(payload, self.tlv.value.start, check.unwrap_or(0xFFFF).to_be_bytes());
+    }
+}
+
+fn sum(bytes: &[u8]) -> u16 {
+    let (words, rest) = bytes.as_chunks();
+    let mut sum: u64 = words.iter().map(|&word| u64::from(u16::from_be_bytes(word))).sum();
+    sum += rest.first().map_or(0, |&octet| u64::from(octet) << 8);
+    while sum > 0xFFFF {
+        sum = (sum & 0xFFFF) + (sum >> 16);
+    }
+    sum as u16
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bytes::hex;
+
+    #[test]
+    fn it_notices_every_wrong_bit_but_those_of_the_padding() {
+        let mut payload = [vec![1; 44], hex("80f80003 000000 80010002 ff00")].concat();
+        let find = |payload: &[u8]| Check::find(payload, Mode::Unauthenticated, 248);
+        find(&payload).unwrap().seal(&mut payload);
+        assert_eq!(payload[48..50], hex("656e"));
+        for bit in 0..8 * payload.len() {
+            let mut damaged = payload.clone();
+            damaged[bit / 8] ^= 1 << (bit % 8);
+            let holds = find(&damaged).is_some_and(|check| check.holds(&damaged));
+            assert_eq!(holds, bit / 8 >= payload.len() - 2, "{bit}");
+        }
+    }
+}

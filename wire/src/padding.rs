@@ -1,0 +1,125 @@
+//! Residual BER (draft-gandhi-ippm-stamp-ber): a pattern in the Extra Padding TLV, and its wrong bits.
+
+/// The pattern of a probe that names none.
+pub const DEFAULT_PATTERN: [u8; 2] = [0xFF, 0x00];
+/// The longest pattern against which a transit node counts.
+pub const MAX_NODE_PATTERN_LEN: usize = 64;
+/// The size of a count of wrong bits, or of a burst's length.
+pub const COUNT_LEN: usize = 4;
+/// The type of the sub-TLV that holds the pattern in the combined TLV.
+pub const PATTERN_SUB_TLV: u8 = 241;
+
+/// A short pattern is repeated to about this length, so that whole blocks can be compared.
+const BLOCK_LEN: usize = 512;
+
+/// How some padding differs from its pattern.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct Damage {
+    /// The wrong bits.
+    pub bits: u32,
+    /// The most of them in a row.
+    pub burst: u32,
+}
+
+/// Repeats `pattern` over `padding`, to the last octet. An empty pattern changes nothing.
+pub fn fill(padding: &mut [u8], pattern: &[u8]) {
+    let mut done = pattern.len().min(padding.len());
+    padding[..done].copy_from_slice(&pattern[..done]);
+    while done > 0 && done < padding.len() {
+        let more = done.min(padding.len() - done);
+        padding.copy_within(..more, done);
+        done += more;
+    }
+}
+
+/// Compares `padding` with `pattern`, repeated. An empty pattern finds nothing wrong.
+pub fn compare(padding: &[u8], pattern: &[u8]) -> Damage {
+    let mut block = [0; BLOCK_LEN];
+    let expected = match pattern.len() {
+        0 => return Damage::default(),
+        len @ ..BLOCK_LEN => {
+            let block = &mut block[..BLOCK_LEN - BLOCK_LEN % len];
+            fill(block, pattern);
+            block
+        }
+        _ => pattern,
+    };
+    // `run` is the wrong bits in a row at the end of what has been compared.
+    let (mut damage, mut run) = (Damage::default(), 0);
+    for found in padding.chunks(expected.len()) {
+        let expected = &expected[..found.len()];
+        if found == expected {
+            run = 0;
+            continue;
+        }
+        for (found, expected) in found.chunks(8).zip(expected.chunks(8)) {
+            let (wrong, width) = (word(found) ^ word(expected), 8 * found.len() as u32);
+            let leading = wrong.leading_ones();
+            damage.bits += wrong.count_ones();
+            damage.burst = damage.burst.max(run + leading).max(longest_run(wrong));
+            run = if leading == width {
+                run + width
+            } else {
+                (wrong >> (64 - width)).trailing_ones()
+            };
+        }
+    }
+    damage
+}
+
+/// Up to eight octets, from the top of a word.
+fn word(octets: &[u8]) -> u64 {
+    let mut word = [0; 8];
+    word[..octets.len()].copy_from_slice(octets);
+    u64::from_be_bytes(word)
+}
+
+fn longest_run(word: u64) -> u32 {
+    std::iter::successors(Some(word), |word| Some(word & word << 1))
+        .take_while(|&word| word != 0)
+        .count() as u32
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::bytes::hex;
+
+    #[test]
+    fn a_known_case() {
+        assert_eq!(
+            compare(&hex("f800ff00ff00ff01"), &DEFAULT_PATTERN),
+            Damage { bits: 4, burst: 3 }
+        );
+        assert_eq!(compare(&[0; 2000], &[0xFF]), Damage { bits: 16_000, burst: 16_000 });
+        assert_eq!(compare(&[1], &[]), Damage::default());
+    }
+
+    #[test]
+    fn it_agrees_with_a_count_of_single_bits() {
+        let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
+        for round in 0..3000 {
+            let len = rng.random_range(1..if round % 10 == 0 { 700 } else { 20 });
+            let pattern: Vec<u8> = (0..len).map(|_| rng.random()).collect();
+            let mut padding = vec![0; rng.random_range(1..1500)];
+            fill(&mut padding, &pattern);
+            for _ in 0..rng.random_range(0..4) {
+                let start = rng.random_range(0..8 * padding.len());
+                let end = (start + rng.random_range(1..200)).min(8 * padding.len());
+                (start..end).for_each(|bit| padding[bit / 8] ^= 0x80 >> (bit % 8));
+            }
+            let (mut expected, mut run) = (Damage::default(), 0);
+            for bit in 0..8 * padding.len() {
+                let wrong = (padding[bit / 8] ^ pattern[bit / 8 % len]) & 0x80 >> (bit % 8) != 0;
+                run = if wrong { run + 1 } else { 0 };
+                expected = Damage {
+                    bits: expected.bits + u32::from(wrong),
+                    burst: expected.burst.max(run),
+                };
+            }
+            assert_eq!(compare(&padding, &pattern), expected);
+        }
+    }
+}
