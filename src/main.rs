@@ -3,6 +3,7 @@
 mod args;
 mod commands;
 mod config;
+mod key;
 mod logging;
 mod shutdown;
 mod view;

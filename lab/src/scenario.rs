@@ -85,7 +85,13 @@ pub struct WireSpec {
     /// The share of bits that are flipped on the line, before any FEC.
     #[serde(default)]
     pub ber: f64,
-    /// The code that repairs them.
+    /// The share of bits that are flipped in the nodes' packets behind the CRC, with no error counted.
+    #[serde(default)]
+    pub silent_ber: f64,
+    /// The octets at the start of each IP packet that this spares.
+    #[serde(default)]
+    pub silent_offset: usize,
+    /// The code that repairs the flips on the line.
     pub fec: Option<Code>,
     /// The share of frames that are dropped with no error counted, as by a full queue.
     #[serde(default)]
@@ -109,9 +115,9 @@ fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::E
 }
 
 impl WireSpec {
-    /// Whether an operator should be told of it: it loses frames, or its FEC is near the limit.
+    /// Whether an operator should be told of it: it loses or corrupts frames, or its FEC is near the limit.
     pub fn is_faulty(&self) -> bool {
-        self.ber > self.fec.map_or(0.0, |code| code.limit() / 10.0)
+        self.silent_ber > 0.0 || self.ber > self.fec.map_or(0.0, |code| code.limit() / 10.0)
     }
 }
 
@@ -146,6 +152,7 @@ impl Scenario {
             let check_wire = || {
                 topology.link(&wire.from, &wire.to)?;
                 check("ber", wire.ber, 0.0, 0.5)?;
+                check("silent-ber", wire.silent_ber, 0.0, 0.5)?;
                 check("loss", wire.loss, 0.0, 1.0)?;
                 check("delay", wire.delay, Duration::ZERO, Duration::from_secs(10))?;
                 check("mtu", wire.mtu.unwrap_or(1500), 1280, 9216)?;
@@ -183,6 +190,8 @@ impl Scenario {
         let wire = self.wire(from, to).cloned().unwrap_or_default();
         Conditions {
             ber: wire.ber,
+            silent_ber: wire.silent_ber,
+            silent_offset: wire.silent_offset,
             fec: self.of_link(from, to, |wire| wire.fec),
             loss: wire.loss,
             delay: wire.delay,

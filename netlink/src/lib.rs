@@ -8,8 +8,10 @@ mod connection;
 mod generic;
 mod links;
 mod message;
+mod neighbours;
 
 pub use connection::{Connection, Protocol};
 pub use generic::Family;
 pub use links::{Link, LinkEvents, LinkStats, LinkType, links};
 pub use message::{Message, attribute, attributes, flags, unsigned};
+pub use neighbours::{NextHop, next_hop};

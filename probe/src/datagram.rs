@@ -14,23 +14,49 @@ pub struct Datagram<'a> {
     pub destination: SocketAddr,
     /// The TTL or Hop Limit with which it arrived.
     pub ttl: u8,
+    /// The DSCP and ECN with which it arrived.
+    pub traffic_class: u8,
+    /// Whether its UDP checksum was zero, so that nothing has been verified.
+    pub zero_checksum: bool,
     /// Its Hop-by-Hop header; empty if it had none.
     pub hop_by_hop: &'a [u8],
+    /// Its Destination Options and Routing headers, one after the other.
+    pub later_headers: &'a [u8],
+    /// Its fixed IP header; empty if that is not known.
+    pub ip_header: &'a [u8],
+    /// The link-layer address that it came from; empty if that is not known.
+    pub source_mac: &'a [u8],
     /// When it arrived, in nanoseconds since 1970.
     pub received: u64,
     /// The index of the interface by which it arrived.
     pub interface: u32,
+    /// This end's ID for the member link by which it arrived, if a reply can leave by the same.
+    pub member_id: Option<u16>,
 }
 
 impl<'a> Datagram<'a> {
-    /// A datagram straight from a neighbour, with no extension header.
+    /// A datagram straight from a neighbour, with a checksum and no extension header.
     pub fn new(
         payload: &'a [u8],
         source: SocketAddr,
         destination: SocketAddr,
         received: u64,
     ) -> Self {
-        Self { payload, source, destination, ttl: 255, hop_by_hop: &[], received, interface: 0 }
+        Self {
+            payload,
+            source,
+            destination,
+            ttl: 255,
+            traffic_class: 0,
+            zero_checksum: false,
+            hop_by_hop: &[],
+            later_headers: &[],
+            ip_header: &[],
+            source_mac: &[],
+            received,
+            interface: 0,
+            member_id: None,
+        }
     }
 }
 
@@ -42,11 +68,22 @@ pub struct Outgoing {
     pub payload: Vec<u8>,
     /// Its Hop-by-Hop header; empty for none.
     pub hop_by_hop: Vec<u8>,
+    /// Its DSCP and ECN.
+    pub traffic_class: u8,
+    /// Whether its UDP checksum is to be zero.
+    pub zero_checksum: bool,
+    /// Whether it belongs to a micro-session, and must leave by that member link.
+    pub by_member: bool,
+    /// If set, the state machine wants to be told with this ticket when the datagram really left.
+    pub ticket: Option<u32>,
 }
 
 impl Outgoing {
+    /// Resets it, and keeps its buffers.
     pub(crate) fn clear(&mut self) {
         self.payload.clear();
         self.hop_by_hop.clear();
+        (self.traffic_class, self.zero_checksum, self.by_member, self.ticket) =
+            (0, false, false, None);
     }
 }

@@ -3,17 +3,23 @@
 //! [`Sender`] and [`Reflector`] are state machines that open no socket and read no clock.
 //! [`trace`] and [`Server`] drive them over UDP. A sender ends in a [`Report`].
 
+mod clock;
 mod datagram;
 mod net;
+mod protection;
 mod reflector;
 pub mod report;
 mod sender;
 
+pub use clock::{ClockQuality, Now};
 pub use datagram::{Datagram, Outgoing};
-pub use net::{Server, trace};
-pub use reflector::{Ignored, Reflector};
+pub use net::{Route, Server, ServerCounts, trace};
+pub use protection::Authentication;
+pub use reflector::{Answered, Disclosure, Ignored, Provisioned, Reflector, ReflectorSettings};
 pub use report::Report;
-pub use sender::{Action, Now, SendFailure, Sender, SenderSettings};
+pub use sender::{
+    AccessSettings, Action, Inquiry, ResidualSettings, SendFailure, Sender, SenderSettings,
+};
 
 /// Why a test cannot start or go on.
 #[derive(Debug, thiserror::Error)]

@@ -1,19 +1,20 @@
 //! The command line.
 
+mod reflect;
 mod shared;
+mod stamp;
 mod target;
+mod trace;
 
 use std::ffi::OsString;
-use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use bertrace_counters::Pattern;
-use bertrace_wire::stamp;
+use bertrace_wire::stamp::PORT;
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
-use shared::duration;
-pub use shared::{CounterArgs, DomainArgs, NodeArgs};
-pub use target::Target;
+pub use reflect::ReflectArgs;
+pub use shared::{CounterArgs, NodeArgs};
+pub use trace::TraceArgs;
 
 /// Names the link that corrupts bits, and its direction.
 #[derive(Debug, Parser)]
@@ -34,9 +35,9 @@ pub enum Command {
     #[command(
         after_help = "Exit status: 0 clean, 1 bad link, 2 wrong call or set-up, 3 no reply, 4 inconclusive"
     )]
-    Trace(TraceArgs),
+    Trace(Box<TraceArgs>),
     /// Answer probes, at the far end of a path
-    Reflect(ReflectArgs),
+    Reflect(Box<ReflectArgs>),
     /// Write this router's readings into passing probes
     Transit(TransitArgs),
     /// Show this host's readings
@@ -46,62 +47,6 @@ pub enum Command {
         after_help = "Exit status: 0 if the damaged links, and no others, were named; 1 if not; 2 on an error"
     )]
     Demo(DemoArgs),
-}
-
-#[derive(Debug, Args)]
-pub struct TraceArgs {
-    /// The reflector: a name or an address, with or without a port
-    pub target: Target,
-    /// Number of probes
-    #[arg(short, long, value_name = "N", default_value_t = 20)]
-    pub count: u32,
-    /// Time between probes
-    #[arg(short, long, value_name = "TIME", default_value = "200ms", value_parser = duration)]
-    pub interval: Duration,
-    /// Time to wait for a reply
-    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = duration)]
-    pub timeout: Duration,
-    /// Size of each probe, with its IP header [default: what the path needs]
-    #[arg(short, long, value_name = "OCTETS")]
-    pub size: Option<u16>,
-    /// The reflector's UDP port [default: 862]
-    #[arg(short = 'P', long, value_parser = clap::value_parser!(u16).range(1..))]
-    pub port: Option<u16>,
-    /// Use IPv4
-    #[arg(short = '4', conflicts_with = "ipv6")]
-    pub ipv4: bool,
-    /// Use IPv6
-    #[arg(short = '6')]
-    pub ipv6: bool,
-    /// The IOAM trace that IPv6 probes carry
-    #[arg(long, value_name = "KIND", default_value = "preallocated")]
-    pub ioam: Ioam,
-    /// Print one JSON object instead of the table
-    #[arg(short, long)]
-    pub json: bool,
-    #[command(flatten)]
-    pub domain: DomainArgs,
-    #[command(flatten)]
-    pub counters: CounterArgs,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Ioam {
-    #[value(alias = "pre-allocated")]
-    Preallocated,
-    Incremental,
-    Off,
-}
-
-#[derive(Debug, Args)]
-pub struct ReflectArgs {
-    /// Where to listen; may be repeated. [::] includes IPv4
-    #[arg(long, value_name = "ADDR:PORT", default_value = "[::]:862", value_parser = target::listen_address)]
-    pub listen: Vec<SocketAddr>,
-    #[command(flatten)]
-    pub node: NodeArgs,
-    #[command(flatten)]
-    pub counters: CounterArgs,
 }
 
 #[derive(Debug, Args)]
@@ -116,7 +61,7 @@ pub struct TransitArgs {
     #[arg(long, value_name = "HOOK", default_value = "auto")]
     pub tc_hook: Hook,
     /// The UDP port of the probes
-    #[arg(short = 'P', long, default_value_t = stamp::PORT, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(short = 'P', long, default_value_t = PORT, value_parser = clap::value_parser!(u16).range(1..))]
     pub port: u16,
     #[command(flatten)]
     pub node: NodeArgs,
@@ -194,7 +139,7 @@ mod tests {
         for line in ["bertrace trace -c 5 core1", "bertrace core1 -c 5", "bertrace -c 1 -c 5 core1"]
         {
             let command = parse(line.split(' ').map(OsString::from).collect());
-            assert!(matches!(command, Command::Trace(TraceArgs { count: 5, .. })), "{line}");
+            assert!(matches!(command, Command::Trace(args) if args.probes.count == 5), "{line}");
         }
     }
 }

@@ -7,6 +7,7 @@ use anyhow::Result;
 use bertrace_counters::{Pattern, Settings};
 use bertrace_transit::NodeSettings;
 use bertrace_wire::CodePoints;
+use bertrace_wire::lists::List;
 use clap::{Args, ValueEnum};
 
 use crate::config::Config;
@@ -71,12 +72,11 @@ pub struct DomainArgs {
     /// The IOAM trace-type bit of the BER field, 12 to 21
     #[arg(long, value_name = "N", default_value_t = CodePoints::default().ber_bit)]
     ber_bit: u8,
-    /// The type of an experimental TLV; may be repeated [default: delay=245, loss=249, bandwidth=250, errors=251, reflected-header=246]
+    /// The type of an experimental TLV; may be repeated [default: delay=245, loss=249, bandwidth=250, errors=251, reflected-header=246, fixed-header=247, pattern=240, count=241, burst=242, combined=243, check=248]
     #[arg(long, value_name = "NAME=N", value_parser = tlv_type)]
     tlv_type: Vec<(TlvName, u8)>,
 }
 
-/// The lists come first, in their own order.
 #[derive(Debug, Clone, Copy, ValueEnum)]
 enum TlvName {
     Delay,
@@ -84,6 +84,12 @@ enum TlvName {
     Bandwidth,
     Errors,
     ReflectedHeader,
+    FixedHeader,
+    Pattern,
+    Count,
+    Burst,
+    Combined,
+    Check,
 }
 
 fn tlv_type(text: &str) -> Result<(TlvName, u8), String> {
@@ -91,8 +97,9 @@ fn tlv_type(text: &str) -> Result<(TlvName, u8), String> {
         Some((TlvName::from_str(name, true).ok()?, number.parse().ok()?))
     });
     pair.ok_or_else(|| {
-        "expected delay, loss, bandwidth, errors or reflected-header, then = and a number up to 251"
-            .into()
+        let names = TlvName::value_variants().iter().filter_map(ValueEnum::to_possible_value);
+        let names: Vec<_> = names.map(|name| name.get_name().to_owned()).collect();
+        format!("expected one of {}, then = and a number up to 251", names.join(", "))
     })
 }
 
@@ -101,7 +108,19 @@ impl DomainArgs {
         let mut points = CodePoints::default();
         points.ber_bit = self.ber_bit;
         for &(name, number) in &self.tlv_type {
-            *points.lists.get_mut(name as usize).unwrap_or(&mut points.reflected_header) = number;
+            *match name {
+                TlvName::Delay => &mut points.lists[List::Delay as usize],
+                TlvName::Loss => &mut points.lists[List::Loss as usize],
+                TlvName::Bandwidth => &mut points.lists[List::Bandwidth as usize],
+                TlvName::Errors => &mut points.lists[List::Errors as usize],
+                TlvName::ReflectedHeader => &mut points.reflected_header,
+                TlvName::FixedHeader => &mut points.fixed_header,
+                TlvName::Pattern => &mut points.ber_pattern,
+                TlvName::Count => &mut points.ber_count,
+                TlvName::Burst => &mut points.ber_burst,
+                TlvName::Combined => &mut points.ber_combined,
+                TlvName::Check => &mut points.check,
+            } = number;
         }
         points
     }

@@ -13,19 +13,20 @@ use clap::ValueEnum;
 
 use crate::args::DemoArgs;
 use crate::shutdown::Shutdown;
-use crate::view::trace::link_ends;
+use crate::view::trace::suspect_ends;
 
 macro_rules! scenarios {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("../../examples/", $name, ".toml")))),*] };
 }
-const BUILT_IN: [(&str, &str); 7] = scenarios![
+const BUILT_IN: [(&str, &str); 8] = scenarios![
     "bad-link",
     "clean",
     "ipv4-return-path",
     "incremental",
     "partial-deployment",
     "fec",
-    "fec-near-limit"
+    "fec-near-limit",
+    "silent-corruption"
 ];
 
 /// The routers need three polls before they raise an alarm.
@@ -60,13 +61,7 @@ pub fn run(args: &DemoArgs) -> Result<ExitCode> {
 
     let faulty = scenario.wires.iter().filter(|wire| wire.is_faulty());
     let damaged: BTreeSet<_> = faulty.map(|wire| [wire.from.clone(), wire.to.clone()]).collect();
-    let ends = |suspect: &bertrace_probe::report::Suspect| {
-        link_ends(
-            report.paths[suspect.path].hops(suspect.direction),
-            suspect.direction,
-            suspect.hop,
-        )
-    };
+    let ends = |suspect| suspect_ends(&report, suspect);
     if report.received > 0 && damaged == report.suspects.iter().map(ends).collect() {
         return Ok(ExitCode::SUCCESS);
     }
@@ -103,6 +98,12 @@ fn introduce(lab: &mut Lab, scenario: &Scenario, in_user_namespace: bool) {
         eprintln!(
             "The wire from {} to {} flips bits at a rate of {:e}{fec}.",
             wire.from, wire.to, wire.ber
+        );
+    }
+    for wire in scenario.wires.iter().filter(|wire| wire.silent_ber > 0.0) {
+        eprintln!(
+            "The wire from {} to {} flips bits behind the CRC at a rate of {:e}.",
+            wire.from, wire.to, wire.silent_ber
         );
     }
     eprintln!();

@@ -13,10 +13,15 @@ use crate::shutdown::Shutdown;
 pub fn run(args: &ReflectArgs) -> Result<ExitCode> {
     logging::for_daemon();
     let shutdown = Shutdown::listen()?;
-    let server = Server::bind(&args.listen, args.node.settings())?;
+    let mut server = Server::bind(&args.listen, args.settings()?)?;
+    for (interface, id) in &args.member_id {
+        server.set_member_id(interface.clone(), *id);
+    }
     let watcher = Watcher::start(args.counters.settings(&[])?)?;
     let addresses: Vec<_> = server.addresses().iter().map(ToString::to_string).collect();
     tracing::info!("listening on {}", addresses.join(" and "));
+    let counts = server.counts();
     server.run(&watcher, &shutdown.flag)?;
+    tracing::info!("stopped: {counts}");
     Ok(ExitCode::SUCCESS)
 }

@@ -6,11 +6,10 @@ use std::time::Duration;
 use anyhow::Result;
 use bertrace_counters::POLLS_FOR_A_READING;
 use bertrace_probe::report::Verdict;
-use bertrace_probe::{Report, SenderSettings};
+use bertrace_probe::{Report, Route};
 use bertrace_transit::Watcher;
-use bertrace_wire::ioam::Allocation;
 
-use crate::args::{Ioam, TraceArgs};
+use crate::args::TraceArgs;
 use crate::shutdown::Shutdown;
 use crate::{logging, view};
 
@@ -21,25 +20,21 @@ pub fn run(args: &TraceArgs) -> Result<ExitCode> {
     // The report says what the sender's own counters show.
     logging::for_command(tracing::Level::ERROR);
     let target = args.target.resolve(args.port, (args.ipv4 || args.ipv6).then_some(args.ipv6))?;
-    let mut settings = SenderSettings::default();
-    (settings.count, settings.interval, settings.timeout, settings.size) =
-        (args.count, args.interval, args.timeout, args.size);
-    (settings.namespace, settings.code_points) = (args.domain.namespace, args.domain.code_points());
-    settings.trace = match args.ioam {
-        Ioam::Preallocated => Some(Allocation::Preallocated),
-        Ioam::Incremental => Some(Allocation::Incremental),
-        Ioam::Off => None,
-    };
+    let (settings, mut route) = (args.probes.settings()?, Route::new(target));
+    route.member.clone_from(&args.probes.member);
     let counters = args.counters.settings(&[])?;
     let polls_take = counters.poll.saturating_mul(POLLS_FOR_A_READING - 1);
-    let probes_take = args.interval.saturating_mul(args.count);
+    let probes_take = settings.interval.saturating_mul(settings.count);
     let watcher = Watcher::start(counters)?;
     if polls_take.saturating_sub(probes_take) > NOTICEABLE {
         eprintln!(
             "The last link back needs three polls of this host's counters, which take {polls_take:?}."
         );
     }
-    let report = bertrace_probe::trace(settings, target, &watcher, &Shutdown::listen()?.flag)?;
+    let report =
+        bertrace_probe::trace(settings, &route, &watcher, &Shutdown::listen()?.flag, |alarm| {
+            eprintln!("{alarm}")
+        })?;
     print(&report, args.json)?;
     Ok(ExitCode::from(match report.verdict {
         Verdict::Clean => 0,

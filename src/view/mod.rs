@@ -1,5 +1,6 @@
 //! Results as text.
 
 pub mod counters;
+mod ends;
 mod table;
 pub mod trace;

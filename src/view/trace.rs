@@ -2,8 +2,9 @@
 
 use bertrace_counters::text::printable;
 use bertrace_probe::Report;
-use bertrace_probe::report::{Direction, Hop, HopSource, Path, Verdict};
+use bertrace_probe::report::{Cause, Direction, Hop, HopSource, Suspect, Verdict};
 
+use super::ends;
 use super::table::{Align, NONE, layout, percent, wrap};
 
 const COLUMNS: [(&str, Align); 8] = [
@@ -19,15 +20,21 @@ const COLUMNS: [(&str, Align); 8] = [
 
 pub fn render(report: &Report) -> String {
     let mut text = wrap(&heading(report));
-    for (number, path) in (1..).zip(&report.paths) {
+    for index in 0..report.paths.len() {
         if report.paths.len() > 1 {
-            text += &format!("\nPath {number}\n");
+            text += &format!("\nPath {}\n", index + 1);
         }
-        text += &format!("\n{}\n", table(path).join("\n"));
+        text += &format!("\n{}\n", table(report, index).join("\n"));
     }
     text.push('\n');
     let notes = report.notes.iter().map(|note| format!("Note: {note}"));
-    text.extend(notes.chain(conclusion(report)).map(|sentence| wrap(&sentence)));
+    text.extend(
+        ends::sentences(report)
+            .into_iter()
+            .chain(notes)
+            .chain(conclusion(report))
+            .map(|sentence| wrap(&sentence)),
+    );
     text
 }
 
@@ -37,6 +44,8 @@ fn heading(report: &Report) -> String {
         report.target, report.sent, report.received
     );
     for (count, what) in [
+        (report.damaged.total(), "damaged"),
+        (report.rejected, "rejected"),
         (report.late, "late"),
         (report.duplicates, "duplicated"),
         (report.unexpected, "unexpected"),
@@ -49,14 +58,20 @@ fn heading(report: &Report) -> String {
         + &report.rtt_ms.map_or_else(String::new, |rtt| format!(", round trip {:.2} ms", rtt.mean))
 }
 
-/// The two ends of the link into hop `hop` of a direction.
-pub fn link_ends(hops: &[Hop], direction: Direction, hop: usize) -> [String; 2] {
+/// The nodes between which a suspect lies.
+pub fn suspect_ends(report: &Report, suspect: &Suspect) -> [String; 2] {
+    let hops = report.paths[suspect.path].hops(suspect.direction);
+    span_ends(hops, suspect.direction, suspect.first_hop, suspect.hop)
+}
+
+/// The two ends of the links from hop `first` to hop `last` of a direction.
+fn span_ends(hops: &[Hop], direction: Direction, first: usize, last: usize) -> [String; 2] {
     let [start, end] = if direction == Direction::Forward {
         ["sender", "reflector"]
     } else {
         ["reflector", "sender"]
     };
-    [hop - 1, hop].map(|position| match position.checked_sub(1).map(|index| &hops[index]) {
+    [first - 1, last].map(|position| match position.checked_sub(1).map(|index| &hops[index]) {
         None => start.into(),
         Some(Hop { name: Some(name), .. }) => printable(name),
         Some(_) if position == hops.len() => end.into(),
@@ -67,19 +82,31 @@ pub fn link_ends(hops: &[Hop], direction: Direction, hop: usize) -> [String; 2] 
     })
 }
 
-fn table(path: &Path) -> Vec<String> {
+fn table(report: &Report, index: usize) -> Vec<String> {
+    let path = &report.paths[index];
+    let mark = |direction, hop: usize| {
+        let own = report
+            .suspects
+            .iter()
+            .filter(|suspect| (suspect.path, suspect.direction) == (index, direction));
+        let spans = own.filter(|suspect| (suspect.first_hop..=suspect.hop).contains(&hop));
+        spans
+            .map(|suspect| suspect.hop - suspect.first_hop)
+            .min()
+            .map_or("", |more| if more == 0 { "BAD" } else { "BAD?" })
+    };
     let has_fec = path.forward.iter().chain(&path.reverse).any(|hop| hop.pre_fec_ber.is_some());
     let cell = |value: Option<String>| value.unwrap_or_else(|| NONE.into());
     let row = |direction, hop: &Hop| {
         vec![
             hop.hop.to_string(),
-            link_ends(path.hops(direction), direction, hop.hop).join(" -> "),
+            span_ends(path.hops(direction), direction, hop.hop, hop.hop).join(" -> "),
             hop.ber.map_or_else(|| "not measured".into(), |ber| ber.to_string()),
             if has_fec { cell(hop.pre_fec_ber.map(|ber| ber.to_string())) } else { String::new() },
             cell(hop.utilisation.map(percent)),
             cell(hop.loss.map(|loss| percent(loss.lost as f64 / loss.sent as f64))),
             cell(hop.delay_ms.map(|delay| format!("{:.2}", delay.mean))),
-            if hop.anomalous { "BAD" } else { "" }.into(),
+            mark(direction, hop.hop).into(),
         ]
     };
     let rows: Vec<_> = Direction::BOTH
@@ -94,20 +121,20 @@ fn table(path: &Path) -> Vec<String> {
 
 fn conclusion(report: &Report) -> Vec<String> {
     let blame = report.suspects.iter().map(|suspect| {
-        let [from, to] = link_ends(
-            report.paths[suspect.path].hops(suspect.direction),
-            suspect.direction,
-            suspect.hop,
-        );
+        let [from, to] = suspect_ends(report, suspect);
         let path = if report.paths.len() > 1 {
             format!("path {}, ", suspect.path + 1)
         } else {
             String::new()
         };
-        format!(
-            "The link from {from} to {to} is bad ({path}{} hop {}): {}.",
-            suspect.direction, suspect.hop, suspect.reason
-        )
+        let Suspect { direction, first_hop, hop, reason, .. } = suspect;
+        if first_hop < hop {
+            format!("The span from {from} to {to} is bad ({path}{direction} hops {first_hop} to {hop}): {reason}.")
+        } else if suspect.cause == Cause::SilentCorruption {
+            format!("The hop from {from} to {to} is bad ({path}{direction} hop {hop}): {reason}.")
+        } else {
+            format!("The link from {from} to {to} is bad ({path}{direction} hop {hop}): {reason}.")
+        }
     });
     let verdict = match report.verdict {
         Verdict::Clean => Some("No bad link: every link was measured, in both directions."),
@@ -123,7 +150,12 @@ fn conclusion(report: &Report) -> Vec<String> {
 
 /// Why links were not measured, a sentence for each cause.
 fn gaps(report: &Report) -> Vec<String> {
-    let causes: [(&[HopSource], &str); 4] = [
+    let causes: [(&[HopSource], &str); 6] = [
+        (&[HopSource::Damaged], "no reply came intact"),
+        (
+            &[HopSource::NotAsked],
+            "the probes carried neither the Interface Errors TLV, which a key rules out, nor an IOAM trace, which needs IPv6",
+        ),
         (&[HopSource::NoRoom], "the probes were too small to hold an entry for it"),
         (
             &[HopSource::None],

@@ -1,13 +1,19 @@
 //! End-to-end tests: the real binary on the real kernel, in namespaces that the tests make.
 //! They need root, and the packages that `scripts/test` installs.
 
+mod bonds;
 mod command_line;
 mod counters;
 mod demo;
+mod guest;
+mod interop;
 mod localise;
+mod manual;
 mod metrics;
 mod outside;
 mod packets;
+mod residual;
 mod sender;
+mod stamp;
 mod support;
 mod transit;

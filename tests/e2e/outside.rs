@@ -37,7 +37,7 @@ fn tshark_decodes_the_traces(engine: &str) {
     trace_until(&lab, "", |report| all_measured(report) && report["verdict"] == "bad-link");
     let wire = lab.wire("r3", "reflector").unwrap();
     wire.record();
-    trace(&lab, "");
+    trace(&lab, "--checksum");
     let frames = wire.record();
     let fields = ["node.id", "node.hlim", "node.iif", "node.eif", "node.undefined"]
         .map(|field| format!("-e ipv6.opt.ioam.trace.{field}"));
@@ -59,7 +59,7 @@ fn tshark_decodes_the_traces(engine: &str) {
 
     // tshark 4.0 holds an incremental trace to the pre-allocated rule that RemainingLen lies within
     // the option. So it can judge only those with no more room left than entries: the sized probes.
-    trace(&lab, "--ioam incremental");
+    trace(&lab, "--ioam incremental --checksum");
     let (frames, sized) = (wire.record(), "-Y ipv6.opt.ioam.trace.remlen==3");
     assert!(tshark(&frames, sized).lines().count() >= 4);
     assert_eq!(tshark(&frames, &format!("{sized}&&{complaints}")), "");
@@ -84,7 +84,7 @@ fn the_kernel_accepts_the_checksums(engine: &str) {
         );
         let wire = lab.wire("r3", "reflector").unwrap();
         wire.record();
-        let report = trace(&lab, "-c 100 -i 2ms -s 777 --timeout 10s");
+        let report = trace(&lab, "-c 100 -i 2ms -s 777 --checksum --timeout 10s");
         assert_eq!(
             (&report["received"], column(&report, "reverse", "source")),
             (&json!(100), json!(["tlv", "tlv", "tlv", "local"]))
@@ -107,7 +107,7 @@ fn checksums_left_to_the_card_come_out_right(engine: &str) {
         for (node, interface) in [("r3", "eth1"), ("reflector", "eth0")] {
             run(&lab, node, &format!("ethtool -K {interface} tx off rx off"));
         }
-        let report = trace(&lab, &format!("{args} --timeout 10s"));
+        let report = trace(&lab, &format!("{args} --checksum --timeout 10s"));
         assert_eq!(
             (&report["received"], column(&report, "forward", "source")),
             (&json!(8), json!(["tlv", "tlv", "tlv", "tlv"]))

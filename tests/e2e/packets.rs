@@ -10,10 +10,6 @@ on_each_engine!(
     an_incremental_trace_stops_at_the_egress_mtu
 );
 
-fn hex(text: &str) -> Vec<u8> {
-    ::hex::decode(text.replace(char::is_whitespace, "")).unwrap()
-}
-
 /// An IPv6 packet from the sender to the reflector.
 fn ipv6(hop_limit: u8, next_header: u8, payload: &[u8]) -> Vec<u8> {
     let addresses = "20010db8000100000000000000000001 20010db8000200000000000000000002";

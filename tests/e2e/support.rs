@@ -151,6 +151,44 @@ pub fn stop(lab: &mut Lab, node: &str, signal: Signal) -> String {
     output.stderr
 }
 
+/// Puts a reflector with further arguments in the place of the running one, if there is one.
+pub fn restart_reflector(lab: &mut Lab, args: &str) {
+    if lab.daemons().contains_key("reflector") {
+        stop(lab, "reflector", Signal::SIGTERM);
+    }
+    let counters = lab.node("reflector").unwrap().counters_dir().display();
+    let mut daemon = spawn(
+        lab,
+        "reflector",
+        &format!("bertrace reflect {} --counters-dir {counters} {args}", QUICK.join(" ")),
+    );
+    daemon.wait_for("listening on", PATIENCE).unwrap();
+    lab.daemons().insert("reflector".into(), daemon);
+}
+
+/// Adds a netfilter rule at a hook of a node. Those at `postrouting` can translate addresses.
+pub fn nft(lab: &Lab, node: &str, hook: &str, rule: &str) {
+    let kind = if hook == "postrouting" { "nat" } else { "filter" };
+    run(lab, node, "nft add table inet test");
+    run(
+        lab,
+        node,
+        &format!("nft add chain inet test {hook} {{ type {kind} hook {hook} priority 0 ; }}"),
+    );
+    run(lab, node, &format!("nft add rule inet test {hook} {rule}"));
+}
+
+/// A key that only its owner can read.
+pub fn key_file() -> tempfile::NamedTempFile {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "0123456789abcdef".repeat(4) + "\n").unwrap();
+    file
+}
+
+pub fn hex(text: &str) -> Vec<u8> {
+    ::hex::decode(text.replace(char::is_whitespace, "")).unwrap()
+}
+
 /// Each wire of a chain of three routers, with its place in a report.
 pub fn wires() -> Vec<([&'static str; 2], &'static str, usize)> {
     let nodes = ["sender", "r1", "r2", "r3", "reflector"];

@@ -96,6 +96,11 @@ impl Ports {
         }
     }
 
+    /// The bond or bridge that the interface with this index belongs to.
+    pub fn master(&self, index: u32) -> Option<u32> {
+        self.entries.get(&index)?.link.master
+    }
+
     pub(crate) fn is_named(&self, index: u32) -> bool {
         self.entries.get(&index).is_some_and(|entry| entry.named)
     }

@@ -2,11 +2,11 @@
 //!
 //! A probe of residual BER goes without a UDP checksum, so that damaged padding arrives. This TLV
 //! then protects the rest. Its first two octets are the Internet checksum of the payload up to the
-//! value of the first HMAC or Extra Padding TLV; any further octets are filler. Zero means "none".
+//! value of the first HMAC or Extra Padding TLV; any further octets are filler. It is never zero.
 
 use std::ops::Range;
 
-use crate::bytes::{put, u16_at};
+use crate::bytes::put;
 use crate::stamp::Mode;
 use crate::tlv::{self, Tlv};
 
@@ -40,9 +40,9 @@ impl Check {
         found.map(|tlv| Self { tlv, covered })
     }
 
-    /// Whether the `payload` in which it was found has no check after all, or the right one.
+    /// Whether the `payload` in which it was found has the right check.
     pub fn holds(&self, payload: &[u8]) -> bool {
-        u16_at(payload, self.tlv.value.start) == 0 || sum(&payload[..self.covered]) == 0xFFFF
+        sum(&payload[..self.covered]) == 0xFFFF
     }
 
     /// Makes it right.
@@ -70,10 +70,11 @@ mod tests {
 
     #[test]
     fn it_notices_every_wrong_bit_but_those_of_the_padding() {
-        let mut payload = [vec![1; 44], hex("80f80003 000000 80010002 ff00")].concat();
+        let mut payload =
+            [vec![1; 44], hex("80f90002 0000  80f80003 000000  80010002 ff00")].concat();
         let find = |payload: &[u8]| Check::find(payload, Mode::Unauthenticated, 248);
         find(&payload).unwrap().seal(&mut payload);
-        assert_eq!(payload[48..50], hex("656e"));
+        assert_eq!(payload[54..56], hex("e472"));
         for bit in 0..8 * payload.len() {
             let mut damaged = payload.clone();
             damaged[bit / 8] ^= 1 << (bit % 8);

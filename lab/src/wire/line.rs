@@ -41,6 +41,7 @@ pub(super) struct Line {
     owed: f64,
     in_flight: VecDeque<(Instant, Vec<u8>)>,
     noise: Noise,
+    silent_noise: Noise,
     decoder: Decoder,
     drops: ChaCha8Rng,
 }
@@ -73,6 +74,7 @@ impl Line {
             owed: 0.0,
             in_flight: VecDeque::new(),
             noise: Noise::new(rng(0)),
+            silent_noise: Noise::new(rng(3)),
             decoder: Decoder::new(rng(1)),
             drops: rng(2),
         }
@@ -91,8 +93,9 @@ impl Line {
                 self.accept(frame, now, &conditions);
             }
             while let Some((_, frame)) = self.in_flight.pop_front_if(|(due, _)| *due <= now) {
-                let (bytes, fate) = self.transmit(frame, &conditions);
-                self.record(bytes, fate);
+                let damaged = self.corrupt(frame.clone(), &conditions);
+                let (bytes, fate) = self.transmit(damaged, &conditions);
+                self.record(Frame { bytes, sent: frame, fate });
             }
             if now >= ticked + TICK {
                 self.tick((now - ticked).as_secs_f64(), &conditions);
@@ -114,10 +117,20 @@ impl Line {
             || self.drops.random::<f64>() < conditions.loss
         {
             self.shared.counts.lock().dropped += 1;
-            self.record(frame, Fate::Dropped);
+            self.record(Frame { bytes: frame.clone(), sent: frame, fate: Fate::Dropped });
         } else {
             self.in_flight.push_back((now + conditions.delay, frame));
         }
+    }
+
+    /// Damages a packet before its CRC is made, as a bad buffer in a line card would.
+    fn corrupt(&mut self, mut frame: Vec<u8>, conditions: &Conditions) -> Vec<u8> {
+        self.silent_noise.set_ber(conditions.silent_ber);
+        let exposed =
+            frame.get_mut(conditions.silent_offset.saturating_add(Ethernet2Header::LEN)..);
+        self.shared.counts.lock().silent_bits +=
+            self.silent_noise.damage(exposed.unwrap_or_default());
+        frame
     }
 
     fn transmit(&mut self, mut frame: Vec<u8>, conditions: &Conditions) -> (Vec<u8>, Fate) {
@@ -139,11 +152,11 @@ impl Line {
         (frame, Fate::Delivered)
     }
 
-    fn record(&self, bytes: Vec<u8>, fate: Fate) {
+    fn record(&self, frame: Frame) {
         if let Some(frames) =
             self.shared.recording.lock().as_mut().filter(|frames| frames.len() < MAX_RECORDED)
         {
-            frames.push(Frame { bytes, fate });
+            frames.push(frame);
         }
     }
 

@@ -31,7 +31,11 @@ const READ_TIMEOUT: Duration = Duration::from_millis(100);
 pub struct Conditions {
     /// The share of bits flipped on the line.
     pub ber: f64,
-    /// The code that repairs them.
+    /// The share of bits flipped in the nodes' packets behind the CRC.
+    pub silent_ber: f64,
+    /// The octets at the start of each IP packet that this spares.
+    pub silent_offset: usize,
+    /// The code that repairs the flips on the line.
     pub fec: Option<Code>,
     /// The share of the nodes' frames dropped with no error counted.
     pub loss: f64,
@@ -59,6 +63,8 @@ pub struct Counts {
     pub crc_errors: u64,
     /// Bits flipped, on a wire without FEC.
     pub flipped_bits: u64,
+    /// Bits flipped behind the CRC.
+    pub silent_bits: u64,
     /// Frames dropped before the line.
     pub dropped: u64,
 }
@@ -81,6 +87,8 @@ pub enum Fate {
 pub struct Frame {
     /// From the Ethernet header on.
     pub bytes: Vec<u8>,
+    /// As the node sent it.
+    pub sent: Vec<u8>,
     /// What became of it.
     pub fate: Fate,
 }

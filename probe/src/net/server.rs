@@ -3,67 +3,228 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use bertrace_transit::{NodeSettings, Watcher, unix_nanos};
+use bertrace_transit::{Ports, Watcher};
+use bertrace_wire::tlv;
+use nix::net::if_::if_indextoname;
 
-use super::socket::{Buffers, Socket, may_send_hop_by_hop};
-use crate::{Error, Ignored, Outgoing, Reflector};
+use super::clock::Clock;
+use super::member::{Injector, Link};
+use super::socket::{self, Buffers, Event, Socket};
+use super::tap::{Frame, Tap};
+use super::{STOP_LATENCY, ServerCounts};
+use crate::protection::mode_of;
+use crate::{Datagram, Disclosure, Error, Ignored, Outgoing, Reflector, ReflectorSettings};
 
-/// How soon a request to stop is noticed.
-const STOP_LATENCY: Duration = Duration::from_millis(100);
+#[derive(Debug)]
+struct Listener {
+    socket: Socket,
+    tap: Option<Tap>,
+}
 
-/// A reflector on each of some addresses.
+/// What all listeners share.
+#[derive(Debug)]
+struct Responder {
+    reflector: Reflector,
+    clock: Clock,
+    /// `None` without `CAP_NET_RAW`, which traces and taps need too.
+    injector: Option<Injector>,
+    may_trace: bool,
+    member_ids: BTreeMap<String, u16>,
+    counts: Arc<ServerCounts>,
+    reply: Outgoing,
+}
+
+/// A reflector on some addresses.
 #[derive(Debug)]
 pub struct Server {
-    listeners: Vec<(Socket, Reflector)>,
+    listeners: Vec<Listener>,
+    responder: Responder,
 }
 
 impl Server {
     /// Listens on `addresses`. `[::]` stands for every IPv4 address too, unless one is listed with
     /// the same port, and for those alone on a host without IPv6.
-    pub fn bind(addresses: &[SocketAddr], settings: NodeSettings) -> Result<Self, Error> {
-        let bind = |address| Socket::bind(address).map_err(|cause| refusal(address, cause));
-        let mut sockets = Vec::new();
-        for &address in addresses {
-            let has_ipv4 =
-                addresses.iter().any(|other| other.is_ipv4() && other.port() == address.port());
-            if !address.ip().is_unspecified() || has_ipv4 {
-                sockets.push(bind(address)?);
-                continue;
-            }
-            let ipv6 = match Socket::bind(address) {
-                Err(cause) if cause.raw_os_error() == Some(nix::libc::EAFNOSUPPORT) => None,
-                result => Some(result.map_err(|cause| refusal(address, cause))?),
-            };
-            let port = ipv6.as_ref().map_or(address, Socket::local).port();
-            sockets.extend(ipv6.into_iter().chain([bind((Ipv4Addr::UNSPECIFIED, port).into())?]));
+    pub fn bind(addresses: &[SocketAddr], settings: ReflectorSettings) -> Result<Self, Error> {
+        let (mode, mut types) =
+            (mode_of(settings.authentication.as_ref()), vec![tlv::MICRO_SESSION]);
+        types.extend(settings.discloses(Disclosure::Mac).then_some(tlv::LOCATION));
+        types.extend(
+            settings
+                .discloses(Disclosure::IpHeader)
+                .then_some(settings.node.code_points.fixed_header),
+        );
+        let (reflector, injector) = (Reflector::new(settings)?, Injector::open().ok());
+        let mut listeners = Vec::new();
+        for socket in bind_all(addresses)? {
+            let tap = injector
+                .as_ref()
+                .map(|_| Tap::open(socket.local(), mode, types.clone()))
+                .transpose();
+            let tap = tap
+                .map_err(|cause| Error::Socket { action: "open a packet socket".into(), cause })?;
+            listeners.push(Listener { socket, tap });
         }
-        let listeners = sockets.into_iter().map(|socket| Ok((socket, Reflector::new(settings)?)));
-        Ok(Self { listeners: listeners.collect::<Result<_, Error>>()? })
+        if injector.is_none() {
+            tracing::warn!(
+                "without root or CAP_NET_RAW, replies carry no IOAM trace, IP header or MAC address, and there are no micro-sessions"
+            );
+        }
+        let (may_trace, clock) = (socket::may_send_hop_by_hop(), Clock::start());
+        let (member_ids, counts, reply) = Default::default();
+        Ok(Self {
+            listeners,
+            responder: Responder {
+                reflector,
+                clock,
+                injector,
+                may_trace,
+                member_ids,
+                counts,
+                reply,
+            },
+        })
+    }
+
+    /// Gives the member link with this name a Micro-session ID other than its interface index.
+    pub fn set_member_id(&mut self, interface: String, id: u16) {
+        self.responder.member_ids.insert(interface, id);
     }
 
     /// The addresses that it listens on.
     pub fn addresses(&self) -> Vec<SocketAddr> {
-        self.listeners.iter().map(|(socket, _)| socket.local()).collect()
+        self.listeners.iter().map(|listener| listener.socket.local()).collect()
     }
 
-    /// Answers until `stop` is set, and then logs what became of the requests.
-    pub fn run(self, watcher: &Watcher, stop: &AtomicBool) -> Result<(), Error> {
-        std::thread::scope(|scope| {
-            let spawn = |(socket, reflector)| {
-                scope.spawn(move || {
-                    serve(&socket, reflector, watcher, stop)
-                        .inspect_err(|_| stop.store(true, Ordering::Relaxed))
-                })
-            };
-            let threads: Vec<_> = self.listeners.into_iter().map(spawn).collect();
-            threads.into_iter().try_for_each(|thread| {
-                thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-            })
-        })
+    /// Its counts, which go on while it runs.
+    pub fn counts(&self) -> Arc<ServerCounts> {
+        Arc::clone(&self.responder.counts)
     }
+
+    /// Answers until `stop` is set.
+    pub fn run(mut self, watcher: &Watcher, stop: &AtomicBool) -> Result<(), Error> {
+        let mut buffers = Buffers::new();
+        while !stop.load(Ordering::Relaxed) {
+            self.step(watcher, &mut buffers)
+                .map_err(|cause| Error::Socket { action: "receive".into(), cause })?;
+        }
+        Ok(())
+    }
+
+    fn step(&mut self, watcher: &Watcher, buffers: &mut Buffers) -> io::Result<()> {
+        let sockets = self.listeners.iter().flat_map(|listener| listener.socket.fds());
+        let taps = self.listeners.iter().filter_map(|listener| listener.tap.as_ref().map(Tap::fd));
+        let ready = socket::wait(sockets.chain(taps), STOP_LATENCY)?;
+        let (sockets, taps) = ready.split_at(2 * self.listeners.len());
+        let responder = &mut self.responder;
+        if let Some(quality) = responder.clock.review() {
+            responder.reflector.set_clock(quality);
+            let sessions = responder.reflector.expire(responder.clock.now());
+            responder.counts.sessions.store(sessions as u64, Ordering::Relaxed);
+        }
+        for (listener, ready) in self.listeners.iter_mut().zip(sockets.chunks(2)) {
+            if taps.iter().any(|flags| !flags.is_empty()) {
+                listener.tap.iter_mut().for_each(Tap::drain);
+            }
+            match listener.socket.receive(ready, buffers)? {
+                Some(Event::Datagram(request)) => {
+                    responder.answer(&request, listener, &watcher.ports())
+                }
+                Some(Event::Group) => responder.counts.add(Err(Ignored::Group)),
+                Some(Event::Left { ticket, unix_nanos }) => {
+                    responder.reflector.handle_sent(ticket, unix_nanos)
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Responder {
+    fn answer(&mut self, request: &Datagram, listener: &mut Listener, ports: &Ports) {
+        let frame = listener.tap.as_mut().and_then(|tap| tap.find(request));
+        // A frame that came by a member has that member's reading.
+        let member = frame.as_ref().filter(|frame| {
+            frame.device != request.interface && ports.master(frame.device).is_some()
+        });
+        let device = member.map_or(request.interface, |frame| frame.device);
+        let link = member.and_then(|frame| link_back(frame, request.interface, ports));
+        let request = frame.as_ref().map_or(*request, |frame| Datagram {
+            ip_header: &frame.ip_header,
+            source_mac: &frame.source_mac,
+            member_id: (member.is_some() == link.is_some()).then(|| self.member_id(device)),
+            ..*request
+        });
+        let (ingress, reply) = (ports.get(device, Instant::now()), &mut self.reply);
+        let outcome = self.reflector.handle(&request, &ingress, self.clock.now(), reply);
+        if !self.may_trace {
+            reply.hop_by_hop.clear();
+        }
+        let sent = match link.zip(self.injector.as_ref()) {
+            _ if outcome.is_err() => Ok(()),
+            Some((link, injector)) if reply.by_member => {
+                injector.send(reply, [request.destination, request.source], link)
+            }
+            _ => listener.socket.send(
+                reply,
+                request.destination.ip(),
+                request.interface,
+                request.source,
+            ),
+        };
+        match sent {
+            Ok(()) => self.counts.add(outcome),
+            // A peer can make every reply fail, so the log thins out.
+            Err(cause) if self.counts.add_unsent().is_power_of_two() => {
+                tracing::warn!("cannot reply to {}: {cause}", request.source)
+            }
+            Err(_) => {}
+        }
+    }
+
+    fn member_id(&self, device: u32) -> u16 {
+        let name =
+            (!self.member_ids.is_empty()).then(|| if_indextoname(device).ok()?.into_string().ok());
+        name.flatten()
+            .and_then(|name| self.member_ids.get(&name).copied())
+            .unwrap_or(default_member_id(device))
+    }
+}
+
+/// The interface index, folded into 1 to 65535.
+pub(super) fn default_member_id(device: u32) -> u16 {
+    (device.wrapping_sub(1) % 0xFFFF + 1) as u16
+}
+
+/// The way back by a frame's member. There is none from under a VLAN, whose tag is gone by now.
+fn link_back(frame: &Frame, interface: u32, ports: &Ports) -> Option<Link> {
+    let neighbour = frame.source_mac[..].try_into().ok()?;
+    (ports.master(frame.device) == Some(interface))
+        .then_some(Link { device: frame.device, neighbour })
+}
+
+fn bind_all(addresses: &[SocketAddr]) -> Result<Vec<Socket>, Error> {
+    let bind = |address| Socket::bind(address).map_err(|cause| refusal(address, cause));
+    let mut sockets = Vec::new();
+    for &address in addresses {
+        let has_ipv4 =
+            addresses.iter().any(|other| other.is_ipv4() && other.port() == address.port());
+        if !address.ip().is_unspecified() || has_ipv4 {
+            sockets.push(bind(address)?);
+            continue;
+        }
+        let ipv6 = match Socket::bind(address) {
+            Err(cause) if cause.raw_os_error() == Some(nix::libc::EAFNOSUPPORT) => None,
+            result => Some(result.map_err(|cause| refusal(address, cause))?),
+        };
+        let port = ipv6.as_ref().map_or(address, Socket::local).port();
+        sockets.extend(ipv6.into_iter().chain([bind((Ipv4Addr::UNSPECIFIED, port).into())?]));
+    }
+    Ok(sockets)
 }
 
 fn refusal(address: SocketAddr, cause: io::Error) -> Error {
@@ -74,53 +235,4 @@ fn refusal(address: SocketAddr, cause: io::Error) -> Error {
         _ => "",
     };
     Error::Socket { action: format!("listen on {address}{hint}"), cause }
-}
-
-fn serve(
-    socket: &Socket,
-    mut reflector: Reflector,
-    watcher: &Watcher,
-    stop: &AtomicBool,
-) -> Result<(), Error> {
-    let local = socket.local();
-    let may_trace = local.is_ipv6() && may_send_hop_by_hop();
-    if local.is_ipv6() && !may_trace {
-        tracing::warn!(
-            "sending IOAM traces needs root or CAP_NET_RAW, so replies carry the TLVs alone"
-        );
-    }
-    let (mut buffers, mut reply) = (Buffers::new(), Outgoing::default());
-    let (mut answered, mut unsent, mut ignored) = (0_u64, 0_u64, BTreeMap::<Ignored, u64>::new());
-    while !stop.load(Ordering::Relaxed) {
-        let received = socket.receive(&mut buffers, STOP_LATENCY);
-        let Some(request) = received
-            .map_err(|cause| Error::Socket { action: format!("receive on {local}"), cause })?
-        else {
-            continue;
-        };
-        let ingress = watcher.ports().get(request.interface, Instant::now());
-        if let Err(why) = reflector.handle(&request, &ingress, unix_nanos(), &mut reply) {
-            *ignored.entry(why).or_default() += 1;
-            continue;
-        }
-        if !may_trace {
-            reply.hop_by_hop.clear();
-        }
-        match socket.reply(&reply, &request) {
-            Ok(()) => answered += 1,
-            Err(cause) => {
-                unsent += 1;
-                // A peer can make every reply fail, so the log thins out.
-                if unsent.is_power_of_two() {
-                    tracing::warn!("cannot reply to {}: {cause}", request.source);
-                }
-            }
-        }
-    }
-    let count = |why| ignored.get(&why).copied().unwrap_or_default();
-    let (short, replies) = (count(Ignored::TooShort), count(Ignored::Reply));
-    tracing::info!(
-        "{local}: answered={answered} unsent={unsent} too-short={short} reply={replies}"
-    );
-    Ok(())
 }

@@ -1,31 +1,36 @@
-//! A UDP socket that shows and sets what STAMP needs of the IP layer.
+//! A UDP port that shows and sets what STAMP needs of the layers below it.
+//!
+//! A socket does not tell whether a datagram had a checksum. So a port is two sockets, and a
+//! filter in the kernel gives the second one the datagrams without.
 
+use std::collections::VecDeque;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::Duration;
 
 use bertrace_transit::unix_nanos;
 use bertrace_wire::lists::INITIAL_TTL;
 use bertrace_wire::options::MAX_HEADER_LEN;
 use nix::errno::Errno;
-use nix::libc::{self, c_int};
+use nix::libc;
 use nix::poll::{PollFd, PollFlags, ppoll};
-use nix::sys::socket::{
-    ControlMessageOwned, MsgFlags, SockaddrStorage, getsockopt, recvmsg, setsockopt, sockopt,
-};
-use socket2::{Domain, MsgHdr, SockAddr, Type};
+use nix::sys::socket::{MsgFlags, SockaddrStorage, getsockopt, recvmsg, setsockopt, sockopt};
+use socket2::{Domain, MsgHdr, Type};
 
+use super::{control, filter, sys};
 use crate::{Datagram, Outgoing};
 
-/// The options that `nix` has no names for.
-#[allow(unsafe_code)]
-mod option {
-    use nix::{getsockopt_impl, libc, setsockopt_impl, sockopt_impl};
+/// How many datagrams can wait for the time at which they really left.
+const MAX_WAITING: usize = 256;
+/// The receive buffer that is asked for. The system's limit may be lower.
+const BUFFER_LEN: usize = 4 << 20;
 
-    sockopt_impl!(ReceiveHopByHop, SetOnly, libc::IPPROTO_IPV6, libc::IPV6_RECVHOPOPTS, bool);
-    sockopt_impl!(Ipv6Mtu, GetOnly, libc::IPPROTO_IPV6, libc::IPV6_MTU, libc::c_int);
-    sockopt_impl!(Ipv4MtuDiscovery, SetOnly, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::c_int);
+/// Enough of a STAMP packet to tell it from others: it holds the number and the transmit time.
+pub(super) type Head = [u8; 28];
+
+pub(super) fn head(payload: &[u8]) -> Head {
+    std::array::from_fn(|at| payload.get(at).copied().unwrap_or(0))
 }
 
 /// Room for one datagram with all that comes with it.
@@ -33,58 +38,86 @@ mod option {
 pub(super) struct Buffers {
     payload: Vec<u8>,
     control: Vec<u8>,
-    hop_by_hop: Vec<u8>,
+    received: control::Received,
 }
 
 impl Buffers {
     pub fn new() -> Self {
         Self {
-            payload: vec![0; 1 << 16],
-            control: vec![0; MAX_HEADER_LEN + 256],
-            hop_by_hop: Vec::new(),
+            payload: vec![0; (1 << 16) + 256],
+            control: vec![0; 8 * MAX_HEADER_LEN],
+            received: control::Received::default(),
         }
     }
 }
 
 #[derive(Debug)]
+pub(super) enum Event<'a> {
+    Datagram(Datagram<'a>),
+    /// A datagram to a group or broadcast address.
+    Group,
+    /// The datagram with this ticket was handed to the driver.
+    Left {
+        ticket: u32,
+        unix_nanos: u64,
+    },
+    /// An ICMP error about a datagram to `destination`. `info` is the MTU where that is the cause.
+    Refused {
+        destination: SocketAddr,
+        cause: Errno,
+        info: u32,
+    },
+}
+
+#[derive(Debug)]
+struct Waiting {
+    ticket: u32,
+    head: Head,
+    len: usize,
+}
+
+#[derive(Debug)]
 pub(super) struct Socket {
-    inner: socket2::Socket,
+    /// With a checksum, and without.
+    halves: [socket2::Socket; 2],
     local: SocketAddr,
+    waiting: VecDeque<Waiting>,
 }
 
 impl Socket {
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let inner = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-        setsockopt(&inner, sockopt::ReceiveTimestampns, &true)?;
+        // The first socket binds for itself alone, so that a port in use is an error.
+        let first = open(address)?;
+        first.bind(&address.into())?;
+        let local = first.local_addr()?.as_socket().unwrap_or(address);
+        first.set_reuse_port(true)?;
+        let second = open(address)?;
+        second.set_reuse_port(true)?;
         if address.is_ipv6() {
-            inner.set_only_v6(true)?;
-            inner.set_unicast_hops_v6(INITIAL_TTL.into())?;
-            setsockopt(&inner, sockopt::Ipv6RecvPacketInfo, &true)?;
-            setsockopt(&inner, sockopt::Ipv6RecvHopLimit, &true)?;
-            setsockopt(&inner, option::ReceiveHopByHop, &true)?;
+            setsockopt(&second, sys::Ipv6SendNoChecksum, &true)?;
+            setsockopt(&second, sys::Ipv6ReceiveNoChecksum, &true)?;
         } else {
-            inner.set_ttl_v4(INITIAL_TTL.into())?;
-            setsockopt(&inner, sockopt::Ipv4PacketInfo, &true)?;
-            setsockopt(&inner, sockopt::Ipv4RecvTtl, &true)?;
+            setsockopt(&second, sys::Ipv4SendNoChecksum, &true)?;
         }
-        inner.bind(&address.into())?;
-        Ok(Self { local: inner.local_addr()?.as_socket().unwrap_or(address), inner })
+        second.bind(&local.into())?;
+        let mut program = filter::by_checksum(address.is_ipv6());
+        let program = libc::sock_fprog { len: program.len() as u16, filter: program.as_mut_ptr() };
+        setsockopt(&first, sockopt::AttachReusePortCbpf, &program)?;
+        Ok(Self { halves: [first, second], local, waiting: VecDeque::new() })
     }
 
-    /// A socket for talking to `peer` alone, which never fragments.
-    pub fn connect(peer: SocketAddr) -> io::Result<Self> {
-        let any: IpAddr = if peer.is_ipv6() {
-            Ipv6Addr::UNSPECIFIED.into()
-        } else {
-            Ipv4Addr::UNSPECIFIED.into()
-        };
-        let socket = Self::bind((any, 0).into())?;
-        if peer.is_ipv6() {
-            setsockopt(&socket.inner, sockopt::Ipv6DontFrag, &true)?;
-        } else {
-            setsockopt(&socket.inner, option::Ipv4MtuDiscovery, &libc::IP_PMTUDISC_DO)?;
+    /// A port for probes, which never fragments and hears of ICMP errors.
+    pub fn for_probes(is_ipv6: bool) -> io::Result<Self> {
+        let socket = Self::bind(any_address(is_ipv6))?;
+        for half in &socket.halves {
+            if is_ipv6 {
+                setsockopt(half, sockopt::Ipv6DontFrag, &true)?;
+                setsockopt(half, sockopt::Ipv6RecvErr, &true)?;
+            } else {
+                setsockopt(half, sys::Ipv4MtuDiscovery, &libc::IP_PMTUDISC_DO)?;
+                setsockopt(half, sockopt::Ipv4RecvErr, &true)?;
+            }
         }
-        socket.inner.connect(&peer.into())?;
         Ok(socket)
     }
 
@@ -92,150 +125,206 @@ impl Socket {
         self.local
     }
 
-    /// What the kernel knows of a connected socket's path MTU.
-    pub fn path_mtu(&self) -> io::Result<usize> {
-        let mtu = if self.local.is_ipv6() {
-            getsockopt(&self.inner, option::Ipv6Mtu)
-        } else {
-            getsockopt(&self.inner, sockopt::IpMtu)
-        };
-        Ok(mtu? as usize)
+    pub fn fds(&self) -> [BorrowedFd<'_>; 2] {
+        self.halves.each_ref().map(AsFd::as_fd)
     }
 
-    /// Waits up to `timeout` for a datagram. One that was sent to a group or broadcast address is
-    /// passed over.
+    /// The next event, given what [`wait`] has said of [`Socket::fds`].
     pub fn receive<'a>(
-        &self,
+        &mut self,
+        ready: &[PollFlags],
         buffers: &'a mut Buffers,
-        timeout: Duration,
-    ) -> io::Result<Option<Datagram<'a>>> {
-        match ppoll(
-            &mut [PollFd::new(self.inner.as_fd(), PollFlags::POLLIN)],
-            Some(timeout.into()),
-            None,
-        ) {
-            Ok(0) | Err(Errno::EINTR) => return Ok(None),
-            result => result?,
+    ) -> io::Result<Option<Event<'a>>> {
+        if let Some(half) = ready.iter().position(|flags| flags.contains(PollFlags::POLLERR)) {
+            return self.receive_error(half, buffers);
+        }
+        let half = match [0, 1].map(|half| ready[half].contains(PollFlags::POLLIN)) {
+            [false, false] => return Ok(None),
+            // The older datagram goes first, so that a flow keeps its order.
+            [true, true] => {
+                let mut time = |half| {
+                    self.read(half, MsgFlags::MSG_PEEK, buffers)
+                        .ok()
+                        .flatten()
+                        .and(buffers.received.time)
+                };
+                usize::from(time(1) < time(0))
+            }
+            [_, second] => second.into(),
         };
-        let mut slices = [IoSliceMut::new(&mut buffers.payload)];
-        let control = Some(&mut buffers.control[..]);
+        let Some((len, Some(source))) = self.read(half, MsgFlags::empty(), buffers)? else {
+            return Ok(None);
+        };
+        let received = &buffers.received;
+        let Some(destination) = received.destination else {
+            // Both sockets get a copy.
+            return Ok((half == 0).then_some(Event::Group));
+        };
+        let time = received.time.unwrap_or_else(unix_nanos);
+        Ok(Some(Event::Datagram(Datagram {
+            ttl: received.ttl,
+            traffic_class: received.traffic_class,
+            zero_checksum: half == 1,
+            hop_by_hop: &received.hop_by_hop,
+            later_headers: &received.later_headers,
+            interface: received.interface,
+            ..Datagram::new(
+                &buffers.payload[..len],
+                source,
+                (destination, self.local.port()).into(),
+                time,
+            )
+        })))
+    }
+
+    fn receive_error<'a>(
+        &mut self,
+        half: usize,
+        buffers: &'a mut Buffers,
+    ) -> io::Result<Option<Event<'a>>> {
+        let Some((len, destination)) = self.read(half, MsgFlags::MSG_ERRQUEUE, buffers)? else {
+            // An error that found no room in the queue stays pending until it is fetched.
+            return self.halves[half].take_error().map(|_| None);
+        };
+        let Some((error, _)) = buffers.received.error else { return Ok(None) };
+        Ok(match error.ee_origin {
+            libc::SO_EE_ORIGIN_TIMESTAMPING => {
+                // The whole frame comes back, and ends with the payload.
+                let frame = &buffers.payload[..len];
+                let is_it = |sent: &Waiting| {
+                    len.checked_sub(sent.len).is_some_and(|at| head(&frame[at..]) == sent.head)
+                };
+                let sent =
+                    self.waiting.iter().rposition(is_it).and_then(|at| self.waiting.remove(at));
+                sent.zip(buffers.received.time)
+                    .map(|(sent, unix_nanos)| Event::Left { ticket: sent.ticket, unix_nanos })
+            }
+            libc::SO_EE_ORIGIN_ICMP | libc::SO_EE_ORIGIN_ICMP6 => {
+                destination.map(|destination| Event::Refused {
+                    destination,
+                    cause: Errno::from_raw(error.ee_errno as i32),
+                    info: error.ee_info,
+                })
+            }
+            // The call that sent has returned a local error already.
+            _ => None,
+        })
+    }
+
+    /// The length and the address of the next message, if there is one.
+    fn read(
+        &self,
+        half: usize,
+        flags: MsgFlags,
+        buffers: &mut Buffers,
+    ) -> io::Result<Option<(usize, Option<SocketAddr>)>> {
+        let (mut slices, control) =
+            ([IoSliceMut::new(&mut buffers.payload)], Some(&mut buffers.control[..]));
         let message = match recvmsg::<SockaddrStorage>(
-            self.inner.as_raw_fd(),
+            self.halves[half].as_raw_fd(),
             &mut slices,
             control,
-            MsgFlags::MSG_DONTWAIT,
+            flags | MsgFlags::MSG_DONTWAIT,
         ) {
-            // The datagram that woke us had a bad checksum.
-            Err(Errno::EAGAIN) => return Ok(None),
-            result => result?,
+            Err(errno @ (Errno::EBADF | Errno::EFAULT | Errno::EINVAL | Errno::ENOTSOCK)) => {
+                return Err(errno.into());
+            }
+            // The datagram that woke us had a bad checksum, or this is an ICMP error, which the
+            // error queue has too.
+            Err(_) => return Ok(None),
+            Ok(message) => message,
         };
-        let source = message.address.and_then(|address| {
-            address
-                .as_sockaddr_in6()
-                .map(|&v6| v6.into())
-                .or_else(|| address.as_sockaddr_in().map(|&v4| v4.into()))
+        // Only a pile of extension headers overflows the buffer.
+        let Ok(messages) = message.cmsgs() else { return Ok(None) };
+        buffers.received = control::Received::parse(messages);
+        let address = message.address.and_then(|address| {
+            let v6 = address.as_sockaddr_in6().map(|&v6| v6.into());
+            v6.or_else(|| address.as_sockaddr_in().map(|&v4| v4.into()))
         });
-        let (Some(source), len) = (source, message.bytes) else { return Ok(None) };
-        let mut datagram = Datagram::new(&[], source, self.local, 0);
-        buffers.hop_by_hop.clear();
-        for control in message.cmsgs()? {
-            match control {
-                ControlMessageOwned::ScmTimestampns(time) => {
-                    datagram.received = Duration::from(time).as_nanos() as u64
-                }
-                ControlMessageOwned::Ipv4Ttl(ttl) | ControlMessageOwned::Ipv6HopLimit(ttl) => {
-                    datagram.ttl = ttl as u8
-                }
-                ControlMessageOwned::Ipv4PacketInfo(info) if info.ipi_addr != info.ipi_spec_dst => {
-                    return Ok(None);
-                }
-                ControlMessageOwned::Ipv4PacketInfo(info) => {
-                    datagram.destination.set_ip(info.ipi_addr.s_addr.to_ne_bytes().into());
-                    datagram.interface = info.ipi_ifindex as u32;
-                }
-                ControlMessageOwned::Ipv6PacketInfo(info) => {
-                    datagram.destination.set_ip(info.ipi6_addr.s6_addr.into());
-                    datagram.interface = info.ipi6_ifindex;
-                }
-                ControlMessageOwned::Unknown(other)
-                    if (other.cmsg_header.cmsg_level, other.cmsg_header.cmsg_type)
-                        == (libc::IPPROTO_IPV6, libc::IPV6_HOPOPTS) =>
-                {
-                    buffers.hop_by_hop = other.data_bytes;
-                }
-                _ => {}
-            }
-        }
-        if datagram.received == 0 {
-            datagram.received = unix_nanos();
-        }
-        let datagram = Datagram {
-            payload: &buffers.payload[..len],
-            hop_by_hop: &buffers.hop_by_hop,
-            ..datagram
-        };
-        Ok(Some(datagram).filter(|datagram| !datagram.destination.ip().is_multicast()))
+        Ok(Some((message.bytes, address)))
     }
 
-    /// Sends to the peer of a connected socket.
-    pub fn send(&self, outgoing: &Outgoing) -> io::Result<()> {
-        self.transmit(outgoing, None, Vec::new())
-    }
-
-    /// Sends to where `request` came from, from the address that it was sent to.
-    pub fn reply(&self, outgoing: &Outgoing, request: &Datagram) -> io::Result<()> {
-        let mut control = Vec::new();
-        match request.destination.ip() {
-            IpAddr::V4(own) => push_control(
-                &mut control,
-                libc::IPPROTO_IP,
-                libc::IP_PKTINFO,
-                [[0; 4], own.octets(), [0; 4]].as_flattened(),
-            ),
-            IpAddr::V6(own) => {
-                let scope = if own.is_unicast_link_local() { request.interface } else { 0 };
-                push_control(
-                    &mut control,
-                    libc::IPPROTO_IPV6,
-                    libc::IPV6_PKTINFO,
-                    &[&own.octets()[..], &scope.to_ne_bytes()].concat(),
-                );
-            }
-        }
-        self.transmit(outgoing, Some(&request.source.into()), control)
-    }
-
-    fn transmit(
-        &self,
+    /// Sends from `source`. `interface` is the link of a link-local one.
+    pub fn send(
+        &mut self,
         outgoing: &Outgoing,
-        to: Option<&SockAddr>,
-        mut control: Vec<u8>,
+        source: IpAddr,
+        interface: u32,
+        destination: SocketAddr,
     ) -> io::Result<()> {
-        if !outgoing.hop_by_hop.is_empty() {
-            push_control(
-                &mut control,
-                libc::IPPROTO_IPV6,
-                libc::IPV6_HOPOPTS,
-                &outgoing.hop_by_hop,
-            );
-        }
+        let (control, to) = (control::for_sending(outgoing, source, interface), destination.into());
         let slices = [IoSlice::new(&outgoing.payload)];
-        let message = MsgHdr::new().with_buffers(&slices).with_control(&control);
-        let message = if let Some(to) = to { message.with_addr(to) } else { message };
-        self.inner.sendmsg(&message, libc::MSG_DONTWAIT).map(drop)
+        let message = MsgHdr::new().with_addr(&to).with_buffers(&slices).with_control(&control);
+        self.halves[usize::from(outgoing.zero_checksum)].sendmsg(&message, libc::MSG_DONTWAIT)?;
+        if let Some(ticket) = outgoing.ticket {
+            // Not every driver reports, so the oldest make room.
+            if self.waiting.len() == MAX_WAITING {
+                self.waiting.pop_front();
+            }
+            self.waiting.push_back(Waiting {
+                ticket,
+                head: head(&outgoing.payload),
+                len: outgoing.payload.len(),
+            });
+        }
+        Ok(())
     }
+}
+
+fn open(address: SocketAddr) -> io::Result<socket2::Socket> {
+    let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+    socket.set_recv_buffer_size(BUFFER_LEN)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+        socket.set_unicast_hops_v6(INITIAL_TTL.into())?;
+        setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
+        setsockopt(&socket, sockopt::Ipv6RecvHopLimit, &true)?;
+        setsockopt(&socket, sockopt::Ipv6RecvTClass, &true)?;
+        setsockopt(&socket, sys::ReceiveHopByHop, &true)?;
+        setsockopt(&socket, sys::ReceiveDestinationOptions, &true)?;
+        setsockopt(&socket, sys::ReceiveRouting, &true)?;
+    } else {
+        socket.set_ttl_v4(INITIAL_TTL.into())?;
+        setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
+        setsockopt(&socket, sockopt::Ipv4RecvTtl, &true)?;
+        setsockopt(&socket, sockopt::IpRecvTos, &true)?;
+    }
+    Ok(socket)
+}
+
+fn any_address(is_ipv6: bool) -> SocketAddr {
+    if is_ipv6 { (Ipv6Addr::UNSPECIFIED, 0).into() } else { (Ipv4Addr::UNSPECIFIED, 0).into() }
+}
+
+/// Waits up to `timeout` until any of `fds` has something, and says what each has.
+pub(super) fn wait<'a>(
+    fds: impl Iterator<Item = BorrowedFd<'a>>,
+    timeout: Duration,
+) -> io::Result<Vec<PollFlags>> {
+    let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+    match ppoll(&mut fds, Some(timeout.into()), None) {
+        Ok(_) | Err(Errno::EINTR) => {
+            Ok(fds.iter().map(|fd| fd.revents().unwrap_or(PollFlags::empty())).collect())
+        }
+        Err(errno) => Err(errno.into()),
+    }
+}
+
+/// The source address for `peer`, and what the kernel knows of the path MTU. It sends nothing.
+pub(super) fn route_to(peer: SocketAddr) -> io::Result<(IpAddr, usize)> {
+    let socket = std::net::UdpSocket::bind(any_address(peer.is_ipv6()))?;
+    socket.connect(peer)?;
+    let mtu = if peer.is_ipv6() {
+        getsockopt(&socket, sys::Ipv6Mtu)
+    } else {
+        getsockopt(&socket, sockopt::IpMtu)
+    };
+    Ok((socket.local_addr()?.ip(), mtu? as usize))
 }
 
 /// Whether this process may send Hop-by-Hop headers, which takes `CAP_NET_RAW`. A refusal from
 /// `sendmsg` would not tell that from a firewall's.
 pub(super) fn may_send_hop_by_hop() -> bool {
     socket2::Socket::new(Domain::IPV6, Type::RAW, Some(socket2::Protocol::UDP)).is_ok()
-}
-
-/// Appends a `struct cmsghdr` with its data; `nix` cannot send Hop-by-Hop options.
-fn push_control(control: &mut Vec<u8>, level: c_int, kind: c_int, data: &[u8]) {
-    control.extend((size_of::<libc::cmsghdr>() + data.len()).to_ne_bytes());
-    control.extend([level, kind].map(c_int::to_ne_bytes).as_flattened());
-    control.extend(data);
-    control.resize(control.len().next_multiple_of(size_of::<usize>()), 0);
 }

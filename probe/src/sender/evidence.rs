@@ -4,6 +4,8 @@ use bertrace_wire::ioam::{BerField, NodeData};
 use bertrace_wire::lists::Entries;
 use bertrace_wire::{ErrorsValue, ErrorsWord};
 
+use super::corruption::Rises;
+use super::vote::Vote;
 use crate::report::{Ber, BerKind, Hop, HopSource, Loss, Spread};
 
 /// The least, sum and greatest of some nanoseconds.
@@ -69,14 +71,19 @@ pub(super) struct HopEvidence {
     latest: Hop,
     /// The latest delivered and pre-FEC BER that came with the A bit.
     alarming: [Option<Ber>; 2],
+    /// The node's ID and its interfaces'. Nothing protects a trace, so the majority decides.
+    ids: Vote<(Option<u32>, Option<u16>, Option<u16>)>,
     ioam_ber: Option<BerField>,
     had_room: bool,
+    /// Whether any reply, intact or not, had the node's word.
+    pub has_written: bool,
     /// How many replies had the A bit set.
     pub alarms: u64,
     delay: Times,
     residence: Times,
     link_loss: LossMeter,
     node_loss: LossMeter,
+    pub rises: Rises,
 }
 
 impl HopEvidence {
@@ -113,11 +120,9 @@ impl HopEvidence {
     }
 
     fn add_trace_entry(&mut self, entry: &NodeData, ber_bit: u8) -> Option<BerField> {
-        let hop = &mut self.latest;
-        (hop.node_id, hop.ingress_id, hop.egress_id) =
-            (entry.node_id, entry.ingress_id, entry.egress_id);
-        if hop.source == HopSource::None {
-            hop.source = HopSource::Ioam;
+        self.ids.add((entry.node_id, entry.ingress_id, entry.egress_id));
+        if self.latest.source == HopSource::None {
+            self.latest.source = HopSource::Ioam;
         }
         let field = entry.unassigned_word(ber_bit).and_then(BerField::decode);
         self.ioam_ber = field.or(self.ioam_ber);
@@ -161,10 +166,19 @@ impl HopEvidence {
                 value: field.rate().max(BerField::UNIT),
                 bound: field.units == 0,
             });
-        let is_crowded_out = self.latest.source == HopSource::None && !self.had_room;
+        let source = match self.latest.source {
+            HopSource::None if self.has_written => HopSource::Damaged,
+            HopSource::None if !self.had_room => HopSource::NoRoom,
+            source => source,
+        };
+        let (node_id, ingress_id, egress_id) = self.ids.winner().unwrap_or_default();
         Hop {
             hop,
-            source: if is_crowded_out { HopSource::NoRoom } else { self.latest.source },
+            node_id,
+            ingress_id,
+            egress_id,
+            padding: self.rises.figures(),
+            source,
             anomalous,
             ber: alarming[0].or(self.latest.ber).or(coarse),
             pre_fec_ber: alarming[1].or(self.latest.pre_fec_ber),

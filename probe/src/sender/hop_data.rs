@@ -2,13 +2,15 @@
 
 use bertrace_wire::ioam::{NodeData, Search, Trace};
 use bertrace_wire::lists::{Direction, Entries, INITIAL_TTL, Lists};
-use bertrace_wire::stamp::{Mode, Reply};
-use bertrace_wire::tlv::{self, flag};
 use bertrace_wire::{Timestamp, reflected};
 
 use super::ledger::Sent;
+use super::reply::Received;
 use super::{MAX_HOPS, SenderSettings};
-use crate::Datagram;
+use crate::report::Refusal;
+
+/// How many nanoseconds a node's clock may be corrected by while it holds a packet.
+const CLOCK_SLACK: i64 = 100_000;
 
 /// The hops of both directions, as one reply shows them.
 #[derive(Debug)]
@@ -26,69 +28,78 @@ pub(super) struct HopData {
 impl HopData {
     /// `replies_with_loss` counts the replies that have carried the Loss TLV, this one included.
     pub fn new(
-        datagram: &Datagram,
-        reply: &Reply,
+        reply: &Received,
         probe: &Sent,
         replies_with_loss: u64,
         settings: &SenderSettings,
     ) -> Self {
+        let datagram = reply.datagram;
         // A reflector that does not start at 255 starts at one of the other usual values.
         let start_ttl =
             [64, 128].into_iter().find(|&start| start >= datagram.ttl).unwrap_or(INITIAL_TTL);
         let reverse_hops = (usize::from(start_ttl - datagram.ttl) + 1).min(MAX_HOPS);
-        let forward_hops =
-            Some(usize::from(INITIAL_TTL - reply.sender_ttl) + 1).filter(|&hops| hops <= MAX_HOPS);
+        let forward_hops = Some(usize::from(INITIAL_TTL - reply.base.sender_ttl) + 1)
+            .filter(|&hops| hops <= MAX_HOPS);
         let hops = [forward_hops.unwrap_or(reverse_hops), reverse_hops];
 
         let [mut forward, mut reverse] = Direction::BOTH.map(|direction| {
-            let lists = Lists::find(datagram.payload, settings.code_points.lists, direction)
-                .unwrap_or_default();
+            // An authenticated test has no lists.
+            let lists = settings
+                .authentication
+                .is_none()
+                .then(|| Lists::find(reply.usable, &settings.code_points, direction));
+            let lists = lists.and_then(Result::ok).unwrap_or_default();
             (0..=hops[direction as usize])
-                .map(|hop| lists.read(datagram.payload, hop))
+                .map(|hop| lists.read(reply.usable, hop))
                 .collect::<Vec<_>>()
         });
+        // Two flipped bits can cancel in a checksum, so what cannot be true is left out.
+        let round_trip = Timestamp::from_unix_nanos(datagram.received).nanos_since(probe.left);
+        let is_possible = |[arrived, left]: &[Timestamp; 2]| {
+            (-CLOCK_SLACK..=round_trip.saturating_add(CLOCK_SLACK))
+                .contains(&left.nanos_since(*arrived))
+        };
+        for entries in forward.iter_mut().chain(&mut reverse) {
+            entries.times = entries.times.filter(is_possible);
+            entries.counts = entries
+                .counts
+                .filter(|counts| counts.iter().all(|&count| Some(count) <= probe.loss_count));
+        }
         let end = |time, count: Option<u64>| Entries {
             times: Some([time; 2]),
             counts: count.map(|c| [c; 2]),
             ..Entries::default()
         };
-        forward[0] = end(probe.timestamp, probe.loss_count);
+        forward[0] = end(probe.left, probe.loss_count);
         let reflector = &mut forward[hops[0]];
-        reflector.times =
-            (!reply.origin.estimate.is_ptp()).then_some([reply.received, reply.origin.sent]);
+        reflector.times = reply.times.filter(is_possible);
         reverse[0] = *reflector;
         reverse[hops[1]] = end(
             Timestamp::from_unix_nanos(datagram.received),
             probe.loss_count.map(|_| replies_with_loss),
         );
 
-        let mut data = Self {
+        let header = reply.value(settings.code_points.reflected_header).zip(settings.shape());
+        let header = header.map_or_else(Vec::new, |(value, shape)| reflected::header(value, shape));
+        Self {
             entries: [forward, reverse],
-            headers: [(Vec::new(), INITIAL_TTL), (datagram.hop_by_hop.to_vec(), start_ttl)],
+            headers: [(header, INITIAL_TTL), (datagram.hop_by_hop.to_vec(), start_ttl)],
             ttl_is_unknown: forward_hops.is_none(),
-            reflector_is_foreign: false,
-        };
-        data.read_flags_and_header(datagram.payload, settings);
-        data
-    }
-
-    fn read_flags_and_header(&mut self, payload: &[u8], settings: &SenderSettings) {
-        let tlvs = tlv::iter(payload, Mode::Unauthenticated.base_len()).map_while(Result::ok);
-        for tlv in tlvs.take_while(|tlv| tlv.flags & flag::MALFORMED == 0) {
-            if settings.code_points.list_of(tlv.kind).is_some() {
-                self.reflector_is_foreign |= tlv.flags & flag::UNRECOGNISED != 0;
-            } else if tlv.kind == settings.code_points.reflected_header
-                && tlv.flags == 0
-                && let Some(shape) = settings.shape()
-            {
-                self.headers[0].0 = reflected::header(&payload[tlv.value], shape);
-            }
+            reflector_is_foreign: settings
+                .code_points
+                .lists
+                .iter()
+                .any(|&kind| reply.refusal(kind) == Some(Refusal::Unrecognised)),
         }
     }
 
     /// The number of hops out and back.
     pub fn hops(&self) -> [usize; 2] {
         self.entries.each_ref().map(|entries| entries.len() - 1)
+    }
+
+    pub fn has_trace(&self) -> bool {
+        self.headers.iter().any(|(header, _)| !header.is_empty())
     }
 
     /// Whether the reply left with a TTL from which no router can derive its place in a list.

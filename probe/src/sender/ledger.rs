@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use bertrace_wire::Timestamp;
+use bertrace_wire::stamp::Origin;
 
 /// How many probes are remembered. A reply to an older one counts as late.
 const CAPACITY: usize = 1 << 16;
@@ -20,11 +21,19 @@ pub(super) enum State {
 pub(super) struct Sent {
     /// On the steady clock.
     pub at: Duration,
+    /// T1, as the probe has it.
     pub timestamp: Timestamp,
+    /// When it really left, in the NTP format.
+    pub left: Timestamp,
     pub size: usize,
     /// Whether it is one of the probes asked for, and not one that explores the path.
     pub counted: bool,
+    /// How many counted probes have been sent, up to this one.
+    pub ordinal: u64,
     pub traced: bool,
+    pub zero_checksum: bool,
+    /// The length of its padding if that measures residual BER, else 0.
+    pub padding: u16,
     /// How many probes have carried the Loss TLV, if this one does.
     pub loss_count: Option<u64>,
     pub state: State,
@@ -35,6 +44,8 @@ pub(super) struct Ledger {
     /// The newest probes, of which the last has the sequence number before `next_sequence`.
     recent: VecDeque<Sent>,
     pub next_sequence: u32,
+    /// The counted probes, with and without those that were withdrawn.
+    pub ordinal: u64,
     pub sent: u64,
     pub received: u64,
     pub late: u64,
@@ -49,6 +60,7 @@ impl Ledger {
         }
         self.recent.push_back(probe);
         self.next_sequence += 1;
+        self.ordinal = probe.ordinal;
         self.sent += u64::from(probe.counted);
     }
 
@@ -56,6 +68,7 @@ impl Ledger {
     pub fn retract(&mut self) -> Option<Sent> {
         let probe = self.recent.pop_back()?;
         self.next_sequence -= 1;
+        self.ordinal -= u64::from(probe.counted);
         self.sent -= u64::from(probe.counted);
         Some(probe)
     }
@@ -70,39 +83,45 @@ impl Ledger {
         }
     }
 
-    /// Counts a reply, and returns its probe if this is the first reply to it.
+    /// The probe with this sequence number, if it is still remembered.
+    pub fn get(&mut self, sequence: u32) -> Option<&mut Sent> {
+        let age = self.next_sequence.checked_sub(sequence)?;
+        self.recent.get_mut(self.recent.len().checked_sub(age as usize)?)
+    }
+
+    /// The probe that a reply quotes.
+    pub fn find(&mut self, quoted: &Origin) -> Option<Sent> {
+        self.get(quoted.sequence).copied().filter(|probe| probe.timestamp == quoted.sent)
+    }
+
+    /// Counts a reply that quotes no remembered probe.
+    pub fn count_stray(&mut self, sequence: u32) {
+        let is_forgotten = sequence < self.next_sequence && self.get(sequence).is_none();
+        *if is_forgotten { &mut self.late } else { &mut self.unexpected } += 1;
+    }
+
+    /// Counts a reply to a remembered probe, and returns whether it is the first. One that is
+    /// `damaged` ends the wait, but is not received.
     pub fn answer(
         &mut self,
         sequence: u32,
-        timestamp: Timestamp,
+        damaged: bool,
         now: Duration,
         timeout: Duration,
-    ) -> Option<Sent> {
-        let age = self.next_sequence.checked_sub(sequence).filter(|&age| age > 0);
-        let Some(position) = age.map(|age| self.recent.len().checked_sub(age as usize)) else {
-            self.unexpected += 1;
-            return None;
-        };
-        let Some(probe) = position.and_then(|position| self.recent.get_mut(position)) else {
-            self.late += 1;
-            return None;
-        };
+    ) -> bool {
+        let Some(probe) = self.get(sequence) else { return false };
         match probe.state {
-            _ if probe.timestamp != timestamp => self.unexpected += 1,
             State::Answered => self.duplicates += 1,
             State::Withdrawn => {}
             State::Waiting => {
                 probe.state = State::Answered;
-                let tally = if now.saturating_sub(probe.at) > timeout {
-                    &mut self.late
-                } else {
-                    &mut self.received
-                };
-                *tally += u64::from(probe.counted);
-                return Some(*probe);
+                let (counts, is_late) =
+                    (probe.counted && !damaged, now.saturating_sub(probe.at) > timeout);
+                *if is_late { &mut self.late } else { &mut self.received } += u64::from(counts);
+                return true;
             }
         }
-        None
+        false
     }
 
     /// When the newest counted probe that is still unanswered was sent.

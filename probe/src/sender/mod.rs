@@ -1,55 +1,49 @@
 //! The sender: it explores the path, sends probes sized for it, and reports.
+//!
+//! This file has the state and what is sent; `receive.rs` takes the replies.
 
+mod compose;
+mod corruption;
 mod evidence;
+mod explore;
 mod findings;
 mod hop_data;
+mod inquiry;
 mod ledger;
 mod localise;
 mod note;
 mod plan;
+mod receive;
+mod reply;
+mod residual;
 mod settings;
+mod split;
+mod vote;
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use bertrace_transit::Port;
+use bertrace_wire::Timestamp;
 use bertrace_wire::ioam::Shape;
 use bertrace_wire::lists::List;
-use bertrace_wire::stamp::{Mode, Origin, Reply, Request};
-use bertrace_wire::{ErrorEstimate, Timestamp};
-use evidence::Times;
-use findings::Findings;
-use hop_data::HopData;
+use bertrace_wire::stamp::Origin;
+use compose::{Composer, Purpose, Recipe};
+use explore::{Exploration, Features};
 use ledger::{Ledger, Sent, State};
 use note::Note;
-use plan::{Layout, Limits, Plan};
-pub use settings::SenderSettings;
+use plan::{Layout, Plan};
+use receive::Results;
+pub use settings::{AccessSettings, Inquiry, ResidualSettings, SenderSettings};
 
-use crate::report::SCHEMA;
-use crate::{Datagram, Error, Outgoing, Report};
+use crate::{ClockQuality, Error, Now, Outgoing};
 
-const MODE: Mode = Mode::Unauthenticated;
 /// The longest path, in either direction.
 const MAX_HOPS: usize = 64;
 /// The length assumed until a reply shows the real one.
 const GUESSED_HOPS: [usize; 2] = [16; 2];
-/// Exploring probes go in rounds of four, one for each reading that a sequence number can pick.
-/// Every other one has a trace.
-const ROUND: u32 = 4;
-const ROUND_INTERVAL: Duration = Duration::from_millis(250);
-const MAX_ROUNDS: u32 = 40;
-/// After this many replies to probes without a trace, and none to those with one, the path is
-/// taken to drop Hop-by-Hop headers.
-const PLAIN_REPLIES_NEEDED: u32 = 6;
-
-/// The time, on two clocks.
-#[derive(Debug, Clone, Copy)]
-pub struct Now {
-    /// Since the sender was made, on a clock that never jumps.
-    pub elapsed: Duration,
-    /// Nanoseconds since 1970.
-    pub unix_nanos: u64,
-}
+/// Where only a UDP checksum can protect the hops' entries, one probe in this many has it. The
+/// number shares no factor with the four readings that take turns.
+const CHECKSUM_TURN: u32 = 3;
 
 /// What a sender wants next.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -58,7 +52,7 @@ pub enum Action {
     Send,
     /// Ask again after this long, or after a reply.
     Wait(Duration),
-    /// Call [`Sender::finish`].
+    /// Call [`Sender::report`].
     Done,
 }
 
@@ -78,14 +72,19 @@ pub enum SendFailure {
     Blocked,
 }
 
-#[derive(Debug, Clone, Copy)]
-enum Phase {
-    /// With whether a probe with a trace has been sent, and the replies to plain ones since.
-    Exploring {
-        traced: bool,
-        plain_replies: u32,
-    },
-    Measuring,
+/// How far a reflector goes along with measuring residual BER.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Support {
+    /// It is not asked to, or does not count.
+    None,
+    /// Probes need a UDP checksum.
+    Shielded,
+    /// Probes go without, and no reply has shown yet whether it knows the payload check.
+    Open,
+    /// It does not.
+    Unchecked,
+    /// It does.
+    Checked,
 }
 
 /// One test against one reflector.
@@ -93,173 +92,118 @@ enum Phase {
 pub struct Sender {
     settings: SenderSettings,
     target: SocketAddr,
-    limits: Limits,
+    clock: ClockQuality,
+    composer: Composer,
     /// `None` once it is clear that the path, or this process, cannot carry a trace.
     shape: Option<Shape>,
+    support: Support,
     hops: [usize; 2],
     plan: Plan,
-    phase: Phase,
+    /// How many probes have taken a turn among the plan's layouts.
+    turns: usize,
+    /// `None` once the counted probes have begun.
+    exploration: Option<Exploration>,
     /// When the next probe is to be sent.
     due: Duration,
+    is_stopped: bool,
     ledger: Ledger,
     /// The probes sent, and the replies received, that carried the Loss TLV.
     loss_counts: [u64; 2],
-    /// The highest sequence number that was answered.
-    newest_reply: Option<u32>,
-    round_trips: Times,
-    findings: Findings,
+    results: Results,
 }
 
 impl Sender {
     /// A test against `target`, on a path that is believed to carry IP packets of `mtu` octets.
     pub fn new(settings: SenderSettings, target: SocketAddr, mtu: usize) -> Result<Self, Error> {
         settings.validate()?;
-        let headers = if target.is_ipv6() { 40 } else { 20 } + 8 + MODE.base_len();
-        let limits =
-            Limits { headers, mtu: mtu.min(u16::MAX.into()), size: settings.size.map(usize::from) };
-        check_size(&limits)?;
+        let composer = Composer::new(target.is_ipv6(), mtu);
+        composer.check_size(&settings)?;
         let shape = settings.shape().filter(|_| target.is_ipv6());
+        let support = match (settings.measures_residual(), settings.residual.zero_checksum) {
+            (false, _) => Support::None,
+            (true, false) => Support::Shielded,
+            (true, true) => Support::Open,
+        };
         Ok(Self {
-            plan: full_plan(GUESSED_HOPS, shape, &limits),
+            plan: Plan::new(GUESSED_HOPS, settings.lists(), shape, &composer.limits(&settings)),
             settings,
             target,
-            limits,
+            clock: ClockQuality::default(),
+            composer,
             shape,
+            support,
             hops: GUESSED_HOPS,
-            phase: Phase::Exploring { traced: false, plain_replies: 0 },
+            turns: 0,
+            exploration: Some(Exploration::default()),
             due: Duration::ZERO,
+            is_stopped: false,
             ledger: Ledger::default(),
             loss_counts: [0; 2],
-            newest_reply: None,
-            round_trips: Times::default(),
-            findings: Findings::default(),
+            results: Results::default(),
         })
+    }
+
+    /// Tells it how good its clock is.
+    pub fn set_clock(&mut self, clock: ClockQuality) {
+        self.clock = clock;
     }
 
     /// Says what to do at `now`. For [`Action::Send`] it has put the probe into `probe`.
     pub fn poll(&mut self, now: Now, probe: &mut Outgoing) -> Action {
-        let wait_until = |time: Duration| {
-            time.checked_sub(now.elapsed).filter(|left| !left.is_zero()).map(Action::Wait)
-        };
-        if self.ledger.sent >= self.settings.count.into() {
-            return self
-                .ledger
-                .last_waiting()
-                .and_then(|at| wait_until(at + self.settings.timeout))
-                .unwrap_or(Action::Done);
+        let timer =
+            self.settings.access.and_then(|access| self.results.answers.access.timer(&access));
+        let has_more = self.ledger.sent < self.settings.count.into();
+        if self.is_stopped {
+            return Action::Done;
+        } else if timer.is_some_and(|(expires, repeats)| repeats && expires <= now.elapsed) {
+            self.send_access_report(now, probe);
+            return Action::Send;
+        } else if !has_more || now.elapsed < self.due {
+            let last_reply = || self.ledger.last_waiting().map(|at| at + self.settings.timeout);
+            let times = [
+                if has_more { Some(self.due) } else { last_reply() },
+                timer.map(|(expires, _)| expires),
+            ];
+            let waits = times.into_iter().flatten().filter(|&time| time > now.elapsed);
+            return waits
+                .min()
+                .map_or(Action::Done, |time| Action::Wait(time.saturating_sub(now.elapsed)));
         }
-        if let Some(wait) = wait_until(self.due) {
-            return wait;
-        }
-        let sequence = self.ledger.next_sequence;
-        if let Phase::Exploring { plain_replies, .. } = self.phase
-            && sequence.is_multiple_of(ROUND)
-            && (sequence / ROUND >= MAX_ROUNDS
-                || (sequence > 0 && now.elapsed >= self.settings.timeout))
+        if self.exploration.is_some()
+            && Exploration::gives_up(
+                self.ledger.next_sequence,
+                now.elapsed >= self.settings.timeout,
+            )
         {
-            self.start_measuring(plain_replies > 0);
+            self.start_measuring();
         }
-        let counted = matches!(self.phase, Phase::Measuring);
-        let layout = if counted {
-            // After a hold-up, keep the pace from here on instead of sending a burst.
-            self.due = (self.due + self.settings.interval).max(now.elapsed);
-            self.findings.notes.extend(self.plan.is_cut.then_some(Note::ListsCut));
-            self.plan.layouts[sequence as usize % self.plan.layouts.len()].clone()
+        if self.exploration.is_some() {
+            self.send_exploring(now, probe);
         } else {
-            if sequence % ROUND == ROUND - 1 {
-                self.due = now.elapsed + ROUND_INTERVAL;
-            }
-            let layout = self.exploring_layout(sequence.is_multiple_of(2));
-            if let Phase::Exploring { traced, .. } = &mut self.phase {
-                *traced |= layout.has_trace();
-            }
-            layout
-        };
-        probe.clear();
-        let timestamp = Timestamp::from_unix_nanos(now.unix_nanos);
-        let origin = Origin { sequence, sent: timestamp, estimate: ErrorEstimate::UNSYNCHRONISED };
-        Request { origin, ssid: self.settings.ssid }.emit(MODE, &mut probe.payload);
-        let size = layout.emit(&self.limits, &self.settings.code_points, probe);
-        self.loss_counts[0] += u64::from(layout.has(List::Loss));
-        let (traced, loss_count) =
-            (!probe.hop_by_hop.is_empty(), layout.has(List::Loss).then_some(self.loss_counts[0]));
-        self.ledger.record(Sent {
-            at: now.elapsed,
-            timestamp,
-            size,
-            counted,
-            traced,
-            loss_count,
-            state: State::Waiting,
-        });
+            self.send_counted(now, probe);
+        }
         Action::Send
     }
 
-    /// Takes a datagram from the target.
-    pub fn handle_reply(&mut self, datagram: &Datagram, now: Now) {
-        // A reflector without RFC 8972 leaves the SSID zero.
-        let reply = Reply::parse(datagram.payload, MODE)
-            .ok()
-            .filter(|reply| [0, self.settings.ssid].contains(&reply.ssid));
-        let Some(reply) = reply else {
-            self.ledger.unexpected += 1;
-            return;
-        };
-        let Origin { sequence, sent, .. } = reply.sender;
-        let Some(probe) = self.ledger.answer(sequence, sent, now.elapsed, self.settings.timeout)
-        else {
-            return;
-        };
-        self.loss_counts[1] += u64::from(probe.loss_count.is_some());
-        if probe.counted {
-            let inside = if reply.origin.estimate.is_ptp() {
-                0
-            } else {
-                reply.origin.sent.nanos_since(reply.received)
-            };
-            let total = Timestamp::from_unix_nanos(datagram.received).nanos_since(sent);
-            self.round_trips.add(if (0..total).contains(&inside) { total - inside } else { total });
-        }
-        // A reply that was overtaken holds older readings and counts than those already taken.
-        if self.newest_reply < Some(sequence) {
-            self.newest_reply = Some(sequence);
-            let data = HopData::new(datagram, &reply, &probe, self.loss_counts[1], &self.settings);
-            self.findings.add(
-                &data,
-                (datagram.destination.ip(), datagram.interface),
-                probe.counted,
-                &self.settings,
-            );
-            if std::mem::replace(&mut self.hops, data.hops()) != self.hops {
-                self.replan();
-            }
-        }
-        if let Phase::Exploring { traced, plain_replies } = self.phase {
-            let plain_replies = plain_replies + u32::from(!probe.traced && traced);
-            self.phase = Phase::Exploring { traced, plain_replies };
-            let can_trace = self.exploring_layout(true).has_trace();
-            if probe.traced || !can_trace || plain_replies >= PLAIN_REPLIES_NEEDED {
-                self.start_measuring(!probe.traced && can_trace);
-                self.due = now.elapsed;
-            }
+    /// Takes the time at which the probe with this [`Outgoing::ticket`] really left.
+    pub fn handle_sent(&mut self, ticket: u32, unix_nanos: u64) {
+        if let Some(probe) = self.ledger.get(ticket) {
+            probe.left = Timestamp::from_unix_nanos(unix_nanos);
         }
     }
 
     /// Takes word that a probe did not get through. `refused` says that it is the one from the
     /// latest [`Sender::poll`], and never left the host.
     pub fn handle_failure(&mut self, failure: SendFailure, refused: bool) -> Result<(), Error> {
-        let note = match failure {
+        let notes = &mut self.results.findings.notes;
+        match failure {
             SendFailure::NoRawPermission => {
-                self.shape = None;
-                Some(Note::NoRawPermission)
+                notes.extend(self.shape.take().map(|_| Note::NoRawPermission))
             }
-            SendFailure::TooBig(mtu) if mtu < self.limits.mtu => {
-                self.limits.mtu = mtu;
-                None
-            }
+            SendFailure::TooBig(mtu) if mtu < self.composer.mtu => self.composer.mtu = mtu,
             // Nothing can be done about the rest, so their probes count as sent and lost.
             other => {
-                self.findings.notes.extend(match other {
+                notes.extend(match other {
                     SendFailure::PortClosed => Some(Note::PortClosed),
                     SendFailure::NoRoute => Some(Note::NoRoute),
                     SendFailure::Blocked => Some(Note::Blocked),
@@ -267,69 +211,179 @@ impl Sender {
                 });
                 return Ok(());
             }
-        };
-        self.findings.notes.extend(note);
+        }
         if refused && let Some(probe) = self.ledger.retract() {
             self.loss_counts[0] -= u64::from(probe.loss_count.is_some());
             self.due = probe.at;
         }
-        self.ledger.withdraw_above(self.limits.mtu);
+        let before = self.ledger.sent;
+        self.ledger.withdraw_above(self.composer.mtu);
+        if self.ledger.sent < before {
+            self.results.split.interrupt();
+        }
         self.replan();
-        check_size(&self.limits)
+        self.composer.check_size(&self.settings)
     }
 
-    /// Ends the test. `own_port` gives the sender's interface with an index, for the last link back.
-    pub fn finish(mut self, own_port: impl FnMut(u32) -> Port) -> Report {
-        let paths = self.findings.paths(self.target.ip(), own_port);
-        let (suspects, notes) = (localise::suspects(&paths), &self.findings.notes);
-        let Ledger { sent, received, late, duplicates, unexpected, .. } = self.ledger;
-        Report {
-            schema: SCHEMA,
-            target: self.target.ip(),
-            port: self.target.port(),
-            verdict: localise::verdict(&paths, &suspects, notes.contains(&Note::LoneAlarm)),
-            sent,
-            received,
-            late,
-            duplicates,
-            unexpected,
-            rtt_ms: self.round_trips.milliseconds(),
-            suspects,
-            paths,
-            notes: notes.iter().map(Note::to_string).collect(),
+    fn origin(&self, now: Now) -> Origin {
+        let format = self.settings.format;
+        Origin {
+            sequence: self.ledger.next_sequence,
+            sent: self.clock.timestamp(format, now.unix_nanos),
+            estimate: self.clock.estimate(format),
         }
     }
 
+    fn send_exploring(&mut self, now: Now, probe: &mut Outgoing) {
+        let origin = self.origin(now);
+        let features = Exploration::features(origin.sequence);
+        let (layout, zero_checksum) =
+            (self.exploring_layout(features.trace), features.zero_checksum && self.is_open());
+        self.due = now.elapsed + Exploration::pause(origin.sequence);
+        let recipe = Recipe {
+            origin,
+            purpose: Purpose::Exploring,
+            layout: &layout,
+            zero_checksum,
+            with_access_report: false,
+        };
+        let sent = self.send(&recipe, false, now, probe);
+        if let Some(exploration) = &mut self.exploration {
+            exploration.add_probe(sent.features());
+        }
+    }
+
+    fn send_counted(&mut self, now: Now, probe: &mut Outgoing) {
+        // After a hold-up, keep the pace from here on instead of sending a burst.
+        self.due = (self.due + self.settings.interval).max(now.elapsed);
+        let origin = self.origin(now);
+        let has_hop_data = !self.settings.lists().is_empty() || self.shape.is_some();
+        let (purpose, gives_hop_data) = match self.support {
+            Support::None => (Purpose::Plain, true),
+            Support::Unchecked if has_hop_data && origin.sequence.is_multiple_of(CHECKSUM_TURN) => {
+                (Purpose::Plain, true)
+            }
+            support => (Purpose::Residual, support != Support::Unchecked),
+        };
+        let layout = if gives_hop_data {
+            &self.plan.layouts[self.turns % self.plan.layouts.len()]
+        } else {
+            &self.plan.base
+        }
+        .clone();
+        self.turns += usize::from(gives_hop_data);
+        let with_access_report = !self.results.answers.access.was_sent();
+        let recipe = Recipe {
+            origin,
+            purpose,
+            layout: &layout,
+            zero_checksum: self.is_open(),
+            with_access_report,
+        };
+        let sent = self.send(&recipe, true, now, probe);
+        let notes = &mut self.results.findings.notes;
+        notes.extend(self.plan.is_cut.then_some(Note::ListsCut));
+        notes.extend(
+            (purpose == Purpose::Residual && sent.padding == 0).then_some(Note::NoRoomForPadding),
+        );
+        notes.extend((has_hop_data && !gives_hop_data).then_some(Note::ProbesAlternate));
+    }
+
+    fn send_access_report(&mut self, now: Now, probe: &mut Outgoing) {
+        let (origin, layout) = (self.origin(now), &Layout::default());
+        let recipe = Recipe {
+            origin,
+            purpose: Purpose::Plain,
+            layout,
+            zero_checksum: false,
+            with_access_report: true,
+        };
+        self.send(&recipe, false, now, probe);
+    }
+
+    fn send(&mut self, recipe: &Recipe, counted: bool, now: Now, probe: &mut Outgoing) -> Sent {
+        let (size, padding) = self.composer.compose(&self.settings, recipe, probe);
+        probe.ticket = Some(recipe.origin.sequence);
+        if let Some(access) = self.settings.access.filter(|_| recipe.with_access_report) {
+            self.results.answers.access.arm(now.elapsed, &access);
+        }
+        let has_loss_list = recipe.layout.has(List::Loss);
+        self.loss_counts[0] += u64::from(has_loss_list);
+        let sent = Sent {
+            at: now.elapsed,
+            timestamp: recipe.origin.sent,
+            left: Timestamp::from_unix_nanos(now.unix_nanos),
+            size,
+            counted,
+            ordinal: self.ledger.ordinal + u64::from(counted),
+            traced: recipe.layout.has_trace(),
+            zero_checksum: probe.zero_checksum,
+            padding,
+            loss_count: has_loss_list.then_some(self.loss_counts[0]),
+            state: State::Waiting,
+        };
+        self.ledger.record(sent);
+        sent
+    }
+
+    fn is_open(&self) -> bool {
+        matches!(self.support, Support::Open | Support::Unchecked | Support::Checked)
+    }
+
     fn exploring_layout(&self, with_trace: bool) -> Layout {
-        Plan::new(self.hops, &[], self.shape.filter(|_| with_trace), &self.limits)
+        let lists: Vec<_> =
+            self.settings.lists().iter().copied().filter(|&list| list == List::Errors).collect();
+        let limits = self.composer.exploring_limits(&self.settings);
+        Plan::new(self.hops, &lists, self.shape.filter(|_| with_trace), &limits)
             .layouts
             .swap_remove(0)
     }
 
-    fn start_measuring(&mut self, headers_are_dropped: bool) {
-        if headers_are_dropped && self.shape.take().is_some() {
-            self.findings.notes.insert(Note::HeadersDropped);
+    /// Takes note of a reply while the path is being explored.
+    fn explore(&mut self, answered: &Sent, now: Now) {
+        let Some(mut exploration) = self.exploration else { return };
+        exploration.add_reply(answered.features());
+        self.exploration = Some(exploration);
+        if exploration.is_done(Features {
+            trace: self.exploring_layout(true).has_trace(),
+            zero_checksum: self.is_open(),
+        }) {
+            self.start_measuring();
+            self.due = now.elapsed;
         }
-        self.phase = Phase::Measuring;
+    }
+
+    fn start_measuring(&mut self) {
+        let Some(exploration) = self.exploration.take() else { return };
+        let (dropped, could_trace) =
+            (exploration.dropped(), self.exploring_layout(true).has_trace());
+        if dropped.trace && could_trace {
+            self.shape = None;
+            self.results.findings.notes.insert(Note::HeadersDropped);
+        }
+        if self.is_open() && !exploration.passes_zero_checksum() {
+            self.support = Support::Shielded;
+            self.results
+                .findings
+                .notes
+                .extend(dropped.zero_checksum.then_some(Note::ZeroChecksumDropped));
+        }
         self.replan();
     }
 
     fn replan(&mut self) {
-        self.plan = full_plan(self.hops, self.shape, &self.limits);
+        self.plan = Plan::new(
+            self.hops,
+            self.settings.lists(),
+            self.shape,
+            &self.composer.limits(&self.settings),
+        );
     }
 }
 
-fn full_plan(hops: [usize; 2], shape: Option<Shape>, limits: &Limits) -> Plan {
-    Plan::new(hops, &[List::Delay, List::Loss, List::Bandwidth], shape, limits)
-}
-
-fn check_size(limits: &Limits) -> Result<(), Error> {
-    let (smallest, mtu) = (limits.smallest(), limits.mtu);
-    match limits.size {
-        Some(size) if !(smallest..=mtu).contains(&size) => Err(Error::Setting(format!(
-            "the size is {size}, but on this path it must be from {smallest} to {mtu} octets"
-        ))),
-        _ => Ok(()),
+impl Sent {
+    fn features(&self) -> Features {
+        Features { trace: self.traced, zero_checksum: self.zero_checksum }
     }
 }
 

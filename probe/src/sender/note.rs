@@ -17,6 +17,17 @@ pub(super) enum Note {
     PathChanged,
     LoneAlarm,
     ClocksDiffer,
+    ZeroChecksumDropped,
+    RepliesHaveChecksums,
+    ProbesAlternate,
+    NoResidualBer,
+    NoRoomForPadding,
+    LoneDamage,
+    ZeroSsid,
+    TlvsUnverified,
+    RepliesRejected,
+    KeyMayDiffer,
+    OtherMember,
 }
 
 impl fmt::Display for Note {
@@ -35,6 +46,17 @@ impl fmt::Display for Note {
             Self::PathChanged => "The path changed its length during the test.",
             Self::LoneAlarm => "A single reply showed an alarm, which is too little to blame a link. Send more probes.",
             Self::ClocksDiffer => "Some delays are negative: the nodes' clocks differ by more than a link's delay.",
+            Self::ZeroChecksumDropped => "The reflector or the path drops probes without a UDP checksum, so they had one. Damage behind a valid CRC then shows only as loss: it is neither counted nor located.",
+            Self::RepliesHaveChecksums => "The reflector replies with a UDP checksum. On the way back, damage behind a valid CRC then shows only as loss: it is neither counted nor located.",
+            Self::ProbesAlternate => "The reflector does not know the payload check, so every third probe had a UDP checksum, and only those gave the hops' figures.",
+            Self::NoResidualBer => "The reflector does not count wrong bits in the padding, so damage behind a valid CRC is neither counted nor located.",
+            Self::NoRoomForPadding => "Some probes were too small for padding, so damage behind a valid CRC was not looked for in them.",
+            Self::LoneDamage => "Some probes were damaged behind a valid CRC, but too few in their padding to say where. Send more probes.",
+            Self::ZeroSsid => "The reflector returns no SSID: it does not know RFC 8972, and may be a TWAMP Light reflector.",
+            Self::TlvsUnverified => "The HMAC of the TLVs failed at one end, so they were discarded. Check that both ends have the same key and --auth.",
+            Self::RepliesRejected => "Some replies were rejected, for a wrong HMAC or another member link's ID.",
+            Self::KeyMayDiffer => "A reflector stays silent if its key or its --auth differs.",
+            Self::OtherMember => "Replies were not seen to come by the chosen member link, so the figures for the way back may be another member's.",
         })
     }
 }

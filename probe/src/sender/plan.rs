@@ -11,35 +11,28 @@ use crate::Outgoing;
 
 /// Every IPv6 path carries this much, so probes up to this size need no MTU discovery, which
 /// cannot see the way back.
-const SAFE_SIZE: usize = 1280;
+pub(super) const SAFE_SIZE: usize = 1280;
 
 /// The limits on a probe, in octets of the IP packet.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Limits {
-    /// The IP, UDP and STAMP base headers.
-    pub headers: usize,
+    /// What every probe has, from the IP header to the header of its padding.
+    pub fixed: usize,
     pub mtu: usize,
     /// The exact size asked for.
     pub size: Option<usize>,
+    /// The room to be left for padding, where the lists can do without it.
+    pub reserve: usize,
 }
 
 impl Limits {
-    /// The smallest size that can be asked for: it holds an empty Extra Padding TLV.
-    pub fn smallest(&self) -> usize {
-        self.headers + tlv::HEADER_LEN
-    }
-
     /// The room for lists and trace that is preferred, and the most that there is.
     fn room(&self) -> (usize, usize) {
-        match self.size {
-            Some(size) => {
-                (size.saturating_sub(self.smallest()), size.saturating_sub(self.smallest()))
-            }
-            None => (
-                self.mtu.min(SAFE_SIZE).saturating_sub(self.headers),
-                self.mtu.saturating_sub(self.headers),
-            ),
-        }
+        let [preferred, most] = self
+            .size
+            .map_or([self.mtu.min(SAFE_SIZE), self.mtu], |size| [size; 2])
+            .map(|size| size.saturating_sub(self.fixed));
+        (preferred - self.reserve.min(preferred / 2), most)
     }
 }
 
@@ -92,9 +85,10 @@ impl Layout {
         self.0.iter().any(|item| matches!(item, Item::Trace(_)))
     }
 
-    /// Appends the TLVs to `probe` and sets its header. Returns the size of the IP packet once its
+    /// Appends the TLVs to `probe` and sets its header. Returns the size of that header once its
     /// trace is full.
-    pub fn emit(&self, limits: &Limits, code_points: &CodePoints, probe: &mut Outgoing) -> usize {
+    pub fn emit(&self, code_points: &CodePoints, probe: &mut Outgoing) -> usize {
+        let mut header_len = 0;
         for item in &self.0 {
             match *item {
                 Item::Lists(list, entries) => {
@@ -112,15 +106,11 @@ impl Layout {
                         code_points.reflected_header,
                         shape.full_len() as u16,
                     );
-                    probe.hop_by_hop = shape.header();
+                    (probe.hop_by_hop, header_len) = (shape.header(), shape.full_len());
                 }
             }
         }
-        if let Some(size) = limits.size {
-            let padding = size.saturating_sub(limits.smallest() + self.len());
-            tlv::push_request(&mut probe.payload, tlv::EXTRA_PADDING, padding as u16);
-        }
-        limits.size.unwrap_or(limits.headers + self.len())
+        header_len
     }
 }
 
@@ -128,6 +118,8 @@ impl Layout {
 pub(super) struct Plan {
     /// Never empty.
     pub layouts: Vec<Layout>,
+    /// What all of them have.
+    pub base: Layout,
     /// Whether some list is too short for the path, or left out.
     pub is_cut: bool,
 }
@@ -138,12 +130,17 @@ impl Plan {
         // The last hop back is the sender, which needs no entry.
         let entries = [hops[0], hops[1] - 1];
         let (preferred, most) = limits.room();
-        let errors = Item::Lists(List::Errors, entries);
-        let base = Layout(errors.fitted(most).into_iter().collect());
-        let mut plan = Self { is_cut: base.0 != [errors], layouts: vec![base.clone()] };
+        let errors = lists.contains(&List::Errors).then_some(Item::Lists(List::Errors, entries));
+        let base = Layout(errors.and_then(|errors| errors.fitted(most)).into_iter().collect());
+        let mut plan = Self {
+            is_cut: base.0 != errors.as_slice(),
+            layouts: vec![base.clone()],
+            base: base.clone(),
+        };
+        let others =
+            List::ALL.into_iter().filter(|list| *list != List::Errors && lists.contains(list));
         let trace = trace.map(|shape| Item::Trace(shape.with_entries(entries[0].max(entries[1]))));
-        for wanted in trace.into_iter().chain(lists.iter().map(|&list| Item::Lists(list, entries)))
-        {
+        for wanted in trace.into_iter().chain(others.map(|list| Item::Lists(list, entries))) {
             let item = wanted.fitted(most - base.len());
             plan.is_cut |= item != Some(wanted);
             let Some(item) = item else { continue };
@@ -165,16 +162,14 @@ mod tests {
     use super::*;
     use crate::SenderSettings;
 
-    const LISTS: [List; 3] = [List::Delay, List::Loss, List::Bandwidth];
+    const LISTS: [List; 4] = List::ALL;
 
     fn plan(hops: usize, mtu: usize, size: Option<usize>) -> (Plan, Vec<usize>) {
-        let limits = Limits { headers: 92, mtu, size };
+        let limits = Limits { fixed: 92, mtu, size, reserve: 0 };
         let plan = Plan::new([hops; 2], &LISTS, SenderSettings::default().shape(), &limits);
         let size = |layout: &Layout| {
             let mut probe = Outgoing::default();
-            let stated = layout.emit(&limits, &CodePoints::default(), &mut probe);
-            assert_eq!(stated, 92 + probe.payload.len() + probe.hop_by_hop.len());
-            stated
+            layout.emit(&CodePoints::default(), &mut probe) + 92 + probe.payload.len()
         };
         let sizes = plan.layouts.iter().map(size).collect();
         (plan, sizes)
@@ -195,7 +190,7 @@ mod tests {
     }
 
     #[test]
-    fn no_probe_exceeds_the_mtu_and_a_size_is_met_exactly() {
+    fn no_probe_exceeds_the_mtu_or_the_size() {
         for hops in 1..=64 {
             for limit in [96, 97, 100, 109, 200, 577, 1280, 1500, 9214] {
                 assert!(
@@ -203,7 +198,7 @@ mod tests {
                     "{hops} {limit}"
                 );
                 assert!(
-                    plan(hops, 9214, Some(limit)).1.iter().all(|&size| size == limit),
+                    plan(hops, 9214, Some(limit)).1.iter().all(|&size| size <= limit),
                     "{hops} {limit}"
                 );
             }

@@ -1,8 +1,15 @@
 //! The result of a trace. Its fields are the keys of `trace --json`.
 
+mod hop;
+mod reflector;
+mod residual;
+
 use std::fmt;
 use std::net::IpAddr;
 
+pub use hop::{Ber, BerKind, Hop, HopSource, PaddingErrors};
+pub use reflector::{AccessReport, ClassOfService, Clock, Location, Member, Peer, Refusal};
+pub use residual::{Alarm, BitErrors, Interval, Residual};
 use serde::{Deserialize, Serialize};
 
 /// The version of the JSON layout. Keys may be added without a change to it.
@@ -30,8 +37,20 @@ pub struct Report {
     pub duplicates: u64,
     /// Datagrams that answer no probe of this test.
     pub unexpected: u64,
+    /// Replies with a wrong HMAC, or for another member link.
+    pub rejected: u64,
+    /// Replies that show damage outside the padding. They do not count as received.
+    pub damaged: Split,
+    /// Where the probes without a usable reply were lost, if the reflector is stateful.
+    pub lost: Option<Split>,
     /// The round trip, without the time spent in the reflector.
     pub rtt_ms: Option<Spread>,
+    /// The time from end to end. It includes the offset between the two clocks.
+    pub one_way_ms: Option<Both<Spread>>,
+    /// The damage that passed every CRC.
+    pub residual: Residual,
+    /// What the reflector told of itself, and of the probes as it saw them.
+    pub reflector: Peer,
     /// The links to blame.
     pub suspects: Vec<Suspect>,
     /// Each way there and back that the probes took.
@@ -56,7 +75,7 @@ pub enum Verdict {
 }
 
 /// A direction of travel.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Direction {
     /// From the sender to the reflector.
@@ -76,7 +95,52 @@ impl fmt::Display for Direction {
     }
 }
 
-/// One direction of one link, and the evidence against it.
+/// Something for each direction.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+pub struct Both<T> {
+    /// For the way out.
+    pub forward: T,
+    /// For the way back.
+    pub reverse: T,
+}
+
+impl<T> From<[T; 2]> for Both<T> {
+    fn from([forward, reverse]: [T; 2]) -> Self {
+        Self { forward, reverse }
+    }
+}
+
+/// Probes, by the direction in which something befell them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Split {
+    /// On the way out.
+    pub forward: u64,
+    /// On the way back.
+    pub reverse: u64,
+    /// On either.
+    pub undetermined: u64,
+}
+
+impl Split {
+    /// All of them.
+    pub fn total(&self) -> u64 {
+        self.forward + self.reverse + self.undetermined
+    }
+}
+
+/// The kind of evidence against a suspect.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Cause {
+    /// The receiving node's CRC or FEC counters have raised its alarm.
+    LinkErrors,
+    /// The padding of probes gains wrong bits there, behind a valid CRC.
+    SilentCorruption,
+}
+
+/// One direction of one link, or of a span of links, and the evidence against it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Suspect {
@@ -86,6 +150,10 @@ pub struct Suspect {
     pub direction: Direction,
     /// The hop in that direction.
     pub hop: usize,
+    /// The first link of the span that ends with `hop`; the same for a single link.
+    pub first_hop: usize,
+    /// The kind of evidence.
+    pub cause: Cause,
     /// The evidence, in words.
     pub reason: String,
 }
@@ -105,100 +173,6 @@ impl Path {
     pub fn hops(&self, direction: Direction) -> &[Hop] {
         if direction == Direction::Forward { &self.forward } else { &self.reverse }
     }
-}
-
-/// The link into the `hop`-th node of a direction, and that node. `None` is "not measured".
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Hop {
-    /// From 1. The last is the far end.
-    pub hop: usize,
-    /// The node's address.
-    pub address: Option<IpAddr>,
-    /// The node's name.
-    pub name: Option<String>,
-    /// Its IOAM node ID.
-    pub node_id: Option<u32>,
-    /// The IOAM ID of the interface by which probes enter it.
-    pub ingress_id: Option<u16>,
-    /// The IOAM ID of the interface by which they leave.
-    pub egress_id: Option<u16>,
-    /// How the node's reading came, or why none did.
-    pub source: HopSource,
-    /// The link's delivered BER.
-    pub ber: Option<Ber>,
-    /// Its BER before FEC.
-    pub pre_fec_ber: Option<Ber>,
-    /// Whether the node's alarm for it is raised.
-    pub anomalous: bool,
-    /// The frames that the node dropped for their CRC, in its window.
-    pub crc_drops: Option<u64>,
-    /// The share of the link's speed in use, from 0 to 1.
-    pub utilisation: Option<f64>,
-    /// The time from the previous node to this one. It includes the offset between their clocks.
-    pub delay_ms: Option<Spread>,
-    /// The time inside the node.
-    pub residence_ms: Option<Spread>,
-    /// Probes lost on the link.
-    pub loss: Option<Loss>,
-    /// Probes that the node received and did not send on.
-    pub node_loss: Option<Loss>,
-}
-
-impl Hop {
-    /// Whether the link has a BER of either kind.
-    pub fn is_measured(&self) -> bool {
-        self.ber.is_some() || self.pre_fec_ber.is_some()
-    }
-}
-
-/// How a hop's reading came.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum HopSource {
-    /// The node wrote nothing.
-    #[default]
-    None,
-    /// The probes were too small to have an entry for it.
-    NoRoom,
-    /// It wrote only an IOAM entry, whose BER, if it has one, is in steps of 3e-8.
-    Ioam,
-    /// It wrote the Interface Errors TLV.
-    Tlv,
-    /// It is the sender, which read its own counters.
-    Local,
-}
-
-/// A bit error rate.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Ber {
-    /// What was counted.
-    pub kind: BerKind,
-    /// Wrong bits per bit.
-    pub value: f64,
-    /// No error was seen, and `value` is the 95 % upper bound.
-    pub bound: bool,
-}
-
-impl fmt::Display for Ber {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&format!("{}{:.1e}", if self.bound { "< " } else { "" }, self.value))
-    }
-}
-
-/// What a BER was derived from.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum BerKind {
-    /// Frames that failed their CRC.
-    Crc,
-    /// FEC blocks that could not be corrected.
-    PostFec,
-    /// What FEC corrected.
-    PreFec,
 }
 
 /// The least, mean and greatest of some times.

@@ -1,0 +1,66 @@
+//! The host's clocks.
+
+use std::time::{Duration, Instant};
+
+use bertrace_transit::unix_nanos;
+use nix::libc;
+
+use super::sys;
+use crate::{ClockQuality, Now};
+
+/// How often the kernel is asked how good its clock is.
+const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub(super) struct Clock {
+    started: Instant,
+    next_review: Duration,
+}
+
+impl Clock {
+    pub fn start() -> Self {
+        Self { started: Instant::now(), next_review: Duration::ZERO }
+    }
+
+    pub fn now(&self) -> Now {
+        Now { elapsed: self.started.elapsed(), unix_nanos: unix_nanos() }
+    }
+
+    /// The quality of the time of day, if it is time to look again.
+    pub fn review(&mut self) -> Option<ClockQuality> {
+        let now = self.started.elapsed();
+        (now >= self.next_review).then(|| {
+            self.next_review = now + REVIEW_INTERVAL;
+            sys::timex().map_or_else(ClockQuality::default, |timex| quality(&timex))
+        })
+    }
+}
+
+fn quality(timex: &libc::timex) -> ClockQuality {
+    let synchronised = timex.status & libc::STA_UNSYNC == 0;
+    // Some time daemons leave the estimate zero, and none keeps it up once it has lost its source.
+    let micros = if synchronised && timex.esterror > 0 { timex.esterror } else { timex.maxerror };
+    let default = ClockQuality::default();
+    ClockQuality {
+        synchronised,
+        error: Duration::from_micros(micros.max(1) as u64),
+        // The kernel knows the leap seconds only if a daemon has told it.
+        tai_offset: if timex.tai > 0 { timex.tai as u32 } else { default.tai_offset },
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_locked_clock_gets_the_s_bit_and_the_smaller_error() {
+        let mut timex = sys::timex().unwrap();
+        (timex.status, timex.esterror, timex.maxerror, timex.tai) = (0, 40, 9000, 38);
+        let expected =
+            ClockQuality { synchronised: true, error: Duration::from_micros(40), tai_offset: 38 };
+        assert_eq!(quality(&timex), expected);
+        (timex.status, timex.maxerror, timex.tai) = (libc::STA_UNSYNC, 16_000_000, 0);
+        assert_eq!(quality(&timex), ClockQuality::default());
+    }
+}

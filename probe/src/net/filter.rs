@@ -1,0 +1,95 @@
+//! Classic BPF programs for sockets, which need no privileges.
+
+use bertrace_wire::lists::MAX_TLVS;
+use nix::libc::{
+    BPF_ABS, BPF_ADD, BPF_ALU, BPF_B, BPF_H, BPF_IND, BPF_JA, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX,
+    BPF_LEN, BPF_LSH, BPF_MEM, BPF_MISC, BPF_MSH, BPF_RET, BPF_ST, BPF_SUB, BPF_X, IPPROTO_UDP,
+    SKF_NET_OFF, sock_filter,
+};
+
+/// Added to an offset, it counts from the IP header.
+const IP: u32 = SKF_NET_OFF as u32;
+const IPV6_LEN: u32 = 40;
+const UDP_LEN: u32 = 8;
+/// Copies the accumulator to the index register.
+const TO_INDEX: sock_filter = op(BPF_MISC, 0);
+
+const fn op(code: u32, k: u32) -> sock_filter {
+    sock_filter { code: code as u16, jt: 0, jf: 0, k }
+}
+
+/// Skips `then` instructions if the accumulator is `k`, and `otherwise` if not.
+const fn if_equal(k: u32, then: usize, otherwise: usize) -> sock_filter {
+    sock_filter { jt: then as u8, jf: otherwise as u8, ..op(BPF_JMP | BPF_JEQ, k) }
+}
+
+/// For a group of two UDP sockets: it picks the second for a datagram without a checksum.
+pub(super) fn by_checksum(is_ipv6: bool) -> Vec<sock_filter> {
+    // The program is given the payload alone, so it finds the UDP header from the IP header.
+    let mut program = if is_ipv6 {
+        // The extension headers and the UDP header are what the IP payload has beyond the UDP payload.
+        vec![
+            op(BPF_LDX | BPF_LEN, 0),
+            op(BPF_LD | BPF_H | BPF_ABS, IP + 4),
+            op(BPF_ALU | BPF_SUB | BPF_X, 0),
+            TO_INDEX,
+            op(BPF_LD | BPF_H | BPF_IND, IP + IPV6_LEN - 2),
+        ]
+    } else {
+        vec![op(BPF_LDX | BPF_B | BPF_MSH, IP), op(BPF_LD | BPF_H | BPF_IND, IP + 6)]
+    };
+    program.extend([if_equal(0, 0, 1), op(BPF_RET, 1), op(BPF_RET, 0)]);
+    program
+}
+
+/// For a packet socket: it keeps `keep` octets of the IP packets to a UDP `port` that have a TLV
+/// of one of these `types` behind their first `base_len` octets. A read past the end drops.
+pub(super) fn with_tlv(
+    is_ipv6: bool,
+    port: u16,
+    base_len: usize,
+    types: &[u8],
+    keep: usize,
+) -> Vec<sock_filter> {
+    let add_index = [op(BPF_ALU | BPF_ADD | BPF_X, 0), TO_INDEX];
+    // This leaves the protocol in the accumulator, and its header's offset in the index register.
+    let mut program = if is_ipv6 {
+        let mut skip = vec![if_equal(0, 2, 0), if_equal(43, 1, 0), if_equal(60, 0, 8)];
+        skip.extend([
+            op(BPF_LD | BPF_B | BPF_IND, 0),
+            op(BPF_ST, 0),
+            op(BPF_LD | BPF_B | BPF_IND, 1),
+        ]);
+        skip.extend([
+            op(BPF_ALU | BPF_ADD, 1),
+            op(BPF_ALU | BPF_LSH, 3),
+            add_index[0],
+            add_index[1],
+            op(BPF_LD | BPF_MEM, 0),
+        ]);
+        [vec![op(BPF_LDX, IPV6_LEN), op(BPF_LD | BPF_B | BPF_ABS, 6)], skip.repeat(4)].concat()
+    } else {
+        vec![op(BPF_LDX | BPF_B | BPF_MSH, 0), op(BPF_LD | BPF_B | BPF_ABS, 9)]
+    };
+    program.extend([
+        if_equal(IPPROTO_UDP as u32, 0, 2),
+        op(BPF_LD | BPF_H | BPF_IND, 2),
+        if_equal(port.into(), 1, 0),
+        op(BPF_RET, 0),
+    ]);
+    let start = UDP_LEN + base_len as u32;
+    for _ in 0..MAX_TLVS {
+        program.push(op(BPF_LD | BPF_B | BPF_IND, start + 1));
+        program.extend(
+            types
+                .iter()
+                .enumerate()
+                .map(|(index, &kind)| if_equal(kind.into(), types.len() - index, 0)),
+        );
+        program.extend([op(BPF_JMP | BPF_JA, 1), op(BPF_RET, keep as u32)]);
+        program.extend([op(BPF_LD | BPF_H | BPF_IND, start + 2), op(BPF_ALU | BPF_ADD, 4)]);
+        program.extend(add_index);
+    }
+    program.push(op(BPF_RET, 0));
+    program
+}

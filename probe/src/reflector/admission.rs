@@ -1,0 +1,148 @@
+//! Which datagrams a reflector answers, and why it ignores the others.
+
+use std::net::IpAddr;
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::time::Duration;
+
+use bertrace_wire::Timestamp;
+use bertrace_wire::stamp::{self, Mode, Reply, Request};
+use lru::LruCache;
+
+use super::ReflectorSettings;
+use crate::protection::mode_of;
+use crate::{Authentication, ClockQuality, Datagram, Now};
+
+/// No sender uses port 0, and the services on the others answer whatever they get.
+const SERVICE_PORTS: [u16; 6] = [0, 7, 13, 17, 19, 37];
+/// How many addresses have a rate of their own. The one that has been silent longest makes room.
+const MAX_SOURCES: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
+/// Two timestamps of one exchange are less than this many seconds apart.
+const SAME_EXCHANGE: u32 = 60;
+
+/// Why a datagram got no reply.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Ignored {
+    /// It is shorter than a base packet, so a reply would be larger than the request.
+    TooShort,
+    /// It is a reflector's reply, and answering would start an endless exchange.
+    Reply,
+    /// It comes from the port of a service such as echo, with the same danger.
+    ServicePort,
+    /// It was sent to a group or broadcast address.
+    Group,
+    /// Its source is not on the allow-list.
+    SourceNotAllowed,
+    /// Its test was not provisioned.
+    UnknownSession,
+    /// It has no UDP checksum, and one is required.
+    NoChecksum,
+    /// The HMAC of its base packet is wrong.
+    BadHmac,
+    /// Its source, or all together, have had their share of replies.
+    RateLimited,
+    /// Its Micro-session ID names another member link than the one by which it came.
+    WrongMember,
+}
+
+impl Ignored {
+    /// Every reason, in order, with its name.
+    pub(crate) const ALL: [(Self, &str); 10] = [
+        (Self::TooShort, "too-short"),
+        (Self::Reply, "reply"),
+        (Self::ServicePort, "service-port"),
+        (Self::Group, "group"),
+        (Self::SourceNotAllowed, "source-not-allowed"),
+        (Self::UnknownSession, "unknown-session"),
+        (Self::NoChecksum, "no-checksum"),
+        (Self::BadHmac, "bad-hmac"),
+        (Self::RateLimited, "rate-limited"),
+        (Self::WrongMember, "wrong-member"),
+    ];
+}
+
+/// A token bucket that holds a second's worth, kept as the time at which it will be full again.
+#[derive(Debug, Clone, Copy, Default)]
+struct Bucket(Duration);
+
+impl Bucket {
+    /// The bucket less one token, if it has one.
+    fn take(self, rate: Option<NonZeroU32>, now: Duration) -> Result<Self, Ignored> {
+        let Some(rate) = rate else { return Ok(self) };
+        let second = Duration::from_secs(1);
+        let full = self.0.max(now) + second / rate.get();
+        if full <= now + second { Ok(Self(full)) } else { Err(Ignored::RateLimited) }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Admission {
+    total: Bucket,
+    sources: LruCache<IpAddr, Bucket>,
+}
+
+impl Admission {
+    pub fn new() -> Self {
+        Self { total: Bucket::default(), sources: LruCache::sparse(MAX_SOURCES) }
+    }
+
+    /// The base of a request that is to be answered. The rate comes last, so that only those who
+    /// would get a reply use it up.
+    pub fn admit(
+        &mut self,
+        request: &Datagram,
+        settings: &ReflectorSettings,
+        clock: &ClockQuality,
+        now: Now,
+    ) -> Result<Request, Ignored> {
+        let unless = |is_fine: bool, why| if is_fine { Ok(()) } else { Err(why) };
+        let (source, mode) = (request.source.ip(), mode_of(settings.authentication.as_ref()));
+        let is_allowed =
+            settings.allow.is_empty() || settings.allow.iter().any(|net| net.contains(&source));
+        unless(is_allowed, Ignored::SourceNotAllowed)?;
+        unless(!SERVICE_PORTS.contains(&request.source.port()), Ignored::ServicePort)?;
+        unless(settings.zero_checksum || !request.zero_checksum, Ignored::NoChecksum)?;
+
+        let extended;
+        let is_short =
+            (stamp::MIN_TWAMP_REQUEST_LEN..mode.base_len()).contains(&request.payload.len());
+        let payload = if is_short && settings.short_requests && mode == Mode::Unauthenticated {
+            extended = stamp::extended(request.payload);
+            &extended
+        } else {
+            request.payload
+        };
+        let as_reply = Reply::parse(payload, mode).map_err(|_| Ignored::TooShort)?;
+        if let Some(Authentication { key, mode: Mode::Authenticated }) = &settings.authentication {
+            unless(key.verifies_base(payload), Ignored::BadHmac)?;
+        }
+        let own_time = clock.timestamp(settings.format, now.unix_nanos);
+        unless(!is_reply(&as_reply, payload, mode, own_time), Ignored::Reply)?;
+        let mut tests = settings.provisioned.iter();
+        let is_known = tests.len() == 0
+            || tests.any(|test| {
+                test.ssid == as_reply.ssid && test.source.is_none_or(|net| net.contains(&source))
+            });
+        unless(is_known, Ignored::UnknownSession)?;
+
+        let total = self.total.take(settings.total_rate, now.elapsed)?;
+        if settings.source_rate.is_some() {
+            let bucket = self.sources.get_or_insert_mut(source, Bucket::default);
+            *bucket = bucket.take(settings.source_rate, now.elapsed)?;
+        }
+        self.total = total;
+        Ok(Request { origin: as_reply.origin, ssid: as_reply.ssid })
+    }
+}
+
+/// A TWAMP Light sender may put anything where a reflector puts its fields. So a reply is known by
+/// its times: its two own lie close together, or it quotes one of ours.
+fn is_reply(packet: &Reply, payload: &[u8], mode: Mode, own_time: Timestamp) -> bool {
+    let are_close = |one: Timestamp, other: Timestamp| {
+        one.0 != 0 && ((one.0 >> 32) as u32).abs_diff((other.0 >> 32) as u32) < SAME_EXCHANGE
+    };
+    // Filler that repeats one octet has two equal "times" too, but not the zeros of octets 38 and 39.
+    let has_zeros = mode == Mode::Authenticated || payload[38..40] == [0, 0];
+    (has_zeros && are_close(packet.received, packet.origin.sent))
+        || are_close(packet.sender.sent, own_time)
+}

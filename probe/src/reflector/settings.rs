@@ -1,0 +1,144 @@
+//! What a reflector answers, and what it tells.
+
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::time::Duration;
+
+use bertrace_transit::NodeSettings;
+use bertrace_wire::{TimeFormat, padding};
+use ipnet::IpNet;
+
+use crate::{Authentication, Error};
+
+const MAX_SESSIONS: usize = 1 << 22;
+
+/// Something that a sender can ask to have told of its request.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Disclosure {
+    /// The UDP ports, in the Location TLV.
+    Ports,
+    /// The IP addresses, likewise.
+    Addresses,
+    /// The source MAC address, likewise.
+    Mac,
+    /// The fixed IP header.
+    IpHeader,
+    /// The IPv6 extension headers, and with them an IOAM trace.
+    ExtensionHeaders,
+}
+
+/// A test that a reflector has been told of.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Provisioned {
+    /// Its SSID.
+    pub ssid: u16,
+    /// Where its sender is, if that matters.
+    pub source: Option<IpNet>,
+}
+
+impl Provisioned {
+    /// The test with this SSID, from this `source` or any.
+    pub fn new(ssid: u16, source: Option<IpNet>) -> Self {
+        Self { ssid, source }
+    }
+}
+
+/// The settings of a [`Reflector`](super::Reflector).
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct ReflectorSettings {
+    /// How it writes its own entries, as the last hop of the way out.
+    pub node: NodeSettings,
+    /// Whether it numbers its replies itself, for each test.
+    pub stateful: bool,
+    /// The format of its timestamps.
+    pub format: TimeFormat,
+    /// The Timestamp Information code for what its clock follows. Without one it is NTP while the
+    /// clock is synchronised, and free-running otherwise.
+    pub clock_source: Option<u8>,
+    /// The key that it demands, if any.
+    pub authentication: Option<Authentication>,
+    /// The sources that it answers; any if there are none.
+    pub allow: Vec<IpNet>,
+    /// The tests that it answers; any if there are none.
+    pub provisioned: Vec<Provisioned>,
+    /// The most replies in a second to one address.
+    pub source_rate: Option<NonZeroU32>,
+    /// The most replies in a second altogether.
+    pub total_rate: Option<NonZeroU32>,
+    /// How many tests it keeps counts for.
+    pub max_sessions: NonZeroUsize,
+    /// How long it remembers a silent test.
+    pub session_timeout: Duration,
+    /// Whether it answers TWAMP Light's short requests, with replies that are larger.
+    pub short_requests: bool,
+    /// Whether it answers requests without a UDP checksum.
+    pub zero_checksum: bool,
+    /// What it tells.
+    pub disclose: Vec<Disclosure>,
+    /// The DSCPs that its replies may have, as bit 0 to bit 63.
+    pub dscps: u64,
+    /// The pattern in the padding of requests that name none.
+    pub pattern: Vec<u8>,
+}
+
+impl Default for ReflectorSettings {
+    fn default() -> Self {
+        Self {
+            node: NodeSettings::default(),
+            stateful: false,
+            format: TimeFormat::Ntp,
+            clock_source: None,
+            authentication: None,
+            allow: Vec::new(),
+            provisioned: Vec::new(),
+            source_rate: None,
+            total_rate: None,
+            max_sessions: NonZeroUsize::new(1 << 16).unwrap_or(NonZeroUsize::MIN),
+            session_timeout: Duration::from_mins(15),
+            short_requests: false,
+            zero_checksum: true,
+            disclose: vec![
+                Disclosure::Ports,
+                Disclosure::Addresses,
+                Disclosure::IpHeader,
+                Disclosure::ExtensionHeaders,
+            ],
+            // Those from 48 on are for routing protocols.
+            dscps: (1 << 48) - 1,
+            pattern: padding::DEFAULT_PATTERN.into(),
+        }
+    }
+}
+
+impl ReflectorSettings {
+    pub(super) fn validate(&self) -> Result<(), Error> {
+        let problem = if self.max_sessions.get() > MAX_SESSIONS {
+            format!(
+                "the number of sessions is {}, but must be at most {MAX_SESSIONS}",
+                self.max_sessions
+            )
+        } else if !(Duration::from_secs(1)..=Duration::from_hours(24 * 7))
+            .contains(&self.session_timeout)
+        {
+            format!(
+                "the session timeout is {:?}, but must be from 1s to 7 days",
+                self.session_timeout
+            )
+        } else if self.pattern.is_empty() {
+            "the pattern is empty".into()
+        } else {
+            return Ok(self.node.validate()?);
+        };
+        Err(Error::Setting(problem))
+    }
+
+    pub(crate) fn discloses(&self, what: Disclosure) -> bool {
+        self.disclose.contains(&what)
+    }
+
+    pub(super) fn allows_dscp(&self, dscp: u8) -> bool {
+        self.dscps >> (dscp & 63) & 1 != 0
+    }
+}

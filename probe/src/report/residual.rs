@@ -1,0 +1,98 @@
+//! Residual BER: the damage that passed every CRC, from end to end.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::Direction;
+
+/// The whole test's figures, and those of its computation intervals.
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Residual {
+    /// On the way out.
+    pub forward: BitErrors,
+    /// On the way back.
+    pub reverse: BitErrors,
+    /// The latest intervals in which replies came.
+    pub intervals: Vec<Interval>,
+    /// The latest crossings of a threshold.
+    pub alarms: Vec<Alarm>,
+}
+
+impl Residual {
+    /// The figures of one direction.
+    pub fn of(&self, direction: Direction) -> &BitErrors {
+        if direction == Direction::Forward { &self.forward } else { &self.reverse }
+    }
+
+    /// Whether a direction has wrong bits, but never more than its thresholds allow.
+    pub fn is_tolerated(&self, direction: Direction) -> bool {
+        self.of(direction).bit_errors > 0 && !self.of(direction).alarm
+    }
+}
+
+/// The padding of one direction.
+#[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BitErrors {
+    /// The probes whose padding was compared.
+    pub packets: u64,
+    /// Those with wrong bits.
+    pub errored_packets: u64,
+    /// The bits compared.
+    pub bits: u64,
+    /// The wrong ones.
+    pub bit_errors: u64,
+    /// Wrong bits per bit. `None` if nothing was compared, or if no error was seen while a UDP
+    /// checksum would have kept it from arriving.
+    pub ber: Option<f64>,
+    /// The most wrong bits in a row, if they were counted.
+    pub max_burst: Option<u32>,
+    /// The mean of each errored probe's longest burst.
+    pub mean_burst: Option<f64>,
+    /// Whether a threshold was passed.
+    pub alarm: bool,
+}
+
+/// One computation interval.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Interval {
+    /// From 0.
+    pub interval: u64,
+    /// On the way out.
+    pub forward: BitErrors,
+    /// On the way back.
+    pub reverse: BitErrors,
+}
+
+/// One direction's figures passed a threshold, or fell back to it.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Alarm {
+    /// The computation interval.
+    pub interval: u64,
+    /// The direction.
+    pub direction: Direction,
+    /// Whether the alarm was raised, and not cleared.
+    pub raised: bool,
+    /// The wrong bits in a million.
+    pub bits_per_million: f64,
+    /// The errored probes in a million.
+    pub packets_per_million: f64,
+}
+
+impl fmt::Display for Alarm {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{} residual BER alarm {} in interval {}: {:.1} bits and {:.0} probes per million",
+            self.direction,
+            if self.raised { "raised" } else { "cleared" },
+            self.interval,
+            self.bits_per_million,
+            self.packets_per_million
+        )
+    }
+}

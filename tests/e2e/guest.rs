@@ -1,0 +1,30 @@
+//! Runs a test under Debian's kernel in QEMU, for what the host's kernel may lack.
+
+use std::process::Stdio;
+
+use crate::support::command;
+
+/// `scripts/build-guest` makes it.
+const GUEST: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/tools/guest");
+
+/// On the host, boots the guest and has it run the calling test. In the guest, runs `body`.
+pub fn in_guest(body: impl FnOnce()) {
+    if std::env::var_os("BERTRACE_GUEST").is_some() {
+        return body();
+    }
+    let (program, thread) = (std::env::current_exe().unwrap(), std::thread::current());
+    let test = format!("\"{}\" --exact {} --nocapture", program.display(), thread.name().unwrap());
+    // Without a network card, nothing that it sends can leave it.
+    let output = command(
+        "timeout 600 qemu-system-x86_64 -accel tcg -cpu max -m 1024 -nodefaults -display none -no-reboot -serial stdio
+         -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
+    )
+    .args(["-kernel", &format!("{GUEST}/vmlinuz"), "-initrd", &format!("{GUEST}/initrd"), "-append"])
+    .arg(format!("console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests -- \"{GUEST}\" {test}"))
+    .stdin(Stdio::null())
+    .output()
+    .unwrap();
+    let [console, errors] =
+        [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
+    assert!(console.contains("1 passed") && console.contains("ended with 0."), "{console}{errors}");
+}
