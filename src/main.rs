@@ -3,8 +3,12 @@
 mod args;
 mod commands;
 mod config;
+mod history;
 mod key;
 mod logging;
+mod metrics;
+mod monitor;
+mod names;
 mod shutdown;
 mod view;
 
@@ -21,6 +25,7 @@ fn main() -> ExitCode {
         Command::Trace(args) => commands::trace::run(&args),
         Command::Reflect(args) => commands::reflect::run(&args),
         Command::Transit(args) => commands::transit::run(&args),
+        Command::Monitor(args) => commands::monitor::run(&args),
         Command::Counters(args) => commands::counters::run(&args),
         Command::Demo(args) => commands::demo::run(&args),
     };

@@ -1,4 +1,4 @@
-//! Turns SIGINT, SIGTERM and SIGHUP into a request to stop.
+//! Turns SIGINT, SIGTERM and SIGHUP into a request to stop, or SIGHUP into one to reload.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -18,8 +18,20 @@ pub struct Shutdown {
 impl Shutdown {
     /// Starts a thread that waits for the signals.
     pub fn listen() -> Result<Self> {
-        let mut signals =
-            Signals::new([SIGINT, SIGTERM, SIGHUP]).context("cannot handle signals")?;
+        Self::on(&[SIGINT, SIGTERM, SIGHUP])
+    }
+
+    /// The same for a daemon that reloads. The channel gets a message for SIGHUP.
+    pub fn listen_with_reload() -> Result<(Self, Receiver<()>)> {
+        let (mut hangups, (reload, requests)) =
+            (Signals::new([SIGHUP]).context("cannot handle signals")?, bounded(1));
+        // A full channel has the request already.
+        std::thread::spawn(move || hangups.forever().for_each(|_| _ = reload.try_send(())));
+        Ok((Self::on(&[SIGINT, SIGTERM])?, requests))
+    }
+
+    fn on(signals: &[i32]) -> Result<Self> {
+        let mut signals = Signals::new(signals).context("cannot handle signals")?;
         let (flag, (open, channel)) = (Arc::new(AtomicBool::new(false)), bounded(0));
         let raised = Arc::clone(&flag);
         std::thread::spawn(move || {

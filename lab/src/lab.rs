@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::os::fd::AsFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use crate::namespace::Namespace;
 use crate::network::{Device, Network, enable_kernel_ioam, sysctl};
 use crate::topology::{End, Topology};
 use crate::wire::{Plug, Wire};
-use crate::{Context, Error, Node, Process, Scenario};
+use crate::{Context, Error, Family, Node, Process, Scenario};
 
 /// How long a daemon may take to start on a busy machine.
 const START_TIMEOUT: Duration = Duration::from_secs(30);
@@ -29,6 +29,16 @@ pub enum Medium {
     Veth,
 }
 
+/// A wire, as a trace shows it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Place {
+    /// The index of the receiving interface, which no other in the lab has.
+    pub ingress_id: u32,
+    /// Its hop number on each path out that it is on, and on each path back.
+    pub hops: [Vec<usize>; 2],
+}
+
 /// A running lab. Dropping it removes everything; the fields drop in this order.
 #[derive(Debug)]
 pub struct Lab {
@@ -37,7 +47,7 @@ pub struct Lab {
     wires: Vec<(End, Wire)>,
     nodes: Vec<Node>,
     _backplane: Namespace,
-    _files: TempDir,
+    files: TempDir,
     scenario: Scenario,
     topology: Topology,
 }
@@ -74,7 +84,7 @@ impl Lab {
             wires,
             nodes,
             _backplane: backplane,
-            _files: files,
+            files,
             scenario: scenario.clone(),
             topology,
         })
@@ -130,11 +140,47 @@ impl Lab {
         &mut self.daemons
     }
 
+    /// Writes a file for `--names`, with every node and interface, and returns its path.
+    pub fn names_file(&self) -> Result<PathBuf, Error> {
+        let (topology, mut toml) = (&self.topology, String::new());
+        for (id, node) in self.nodes.iter().enumerate() {
+            let addresses =
+                [Family::Ipv4, Family::Ipv6].into_iter().flat_map(|family| node.addresses(family));
+            let addresses: Vec<_> = addresses.map(|address| address.to_string()).collect();
+            let interfaces: Vec<_> = topology
+                .ends(id)
+                .map(|end| format!("{} = {:?}", end.index(), topology.interface(end)))
+                .collect();
+            toml += &format!(
+                "[[node]]\nname = {:?}\nid = {id}\naddresses = {addresses:?}\ninterfaces = {{ {} }}\n",
+                node.name(),
+                interfaces.join(", ")
+            );
+        }
+        let path = self.files.path().join("names.toml");
+        std::fs::write(&path, toml).doing("write a names file").map(|()| path)
+    }
+
+    /// Where a trace meets the wire from one node to its neighbour.
+    pub fn place(&self, from: &str, to: &str) -> Result<Place, Error> {
+        let end = self.topology.link(from, to).map_err(Error::Scenario)?;
+        let nodes = [end, end.peer()].map(|end| self.topology.owner(end));
+        let hops = |paths: &Vec<Vec<usize>>| {
+            paths
+                .iter()
+                .filter_map(|way| Some(way.windows(2).position(|pair| pair == nodes)? + 1))
+                .collect()
+        };
+        Ok(Place { ingress_id: end.peer().index(), hops: self.topology.paths.each_ref().map(hops) })
+    }
+
     /// The command with which the sender traces the reflector; see [`Node::spawn`].
     pub fn trace_command(&self, program: &Path) -> Command {
         let (sender, reflector) = (&self.nodes[0], &self.nodes[self.nodes.len() - 1]);
         let mut command = Command::new(program);
-        command.arg("trace").arg(reflector.address(self.scenario.family).to_string());
+        command
+            .args(["trace", "--no-dns"])
+            .arg(reflector.address(self.scenario.family).to_string());
         command.arg("--counters-dir").arg(sender.counters_dir()).args(&self.scenario.trace_args);
         command
     }

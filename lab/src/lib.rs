@@ -13,7 +13,7 @@ mod scenario;
 mod topology;
 mod wire;
 
-pub use lab::{Lab, Medium};
+pub use lab::{Lab, Medium, Place};
 pub use namespace::gain_privileges;
 pub use node::Node;
 pub use process::{Output, Process};

@@ -28,6 +28,8 @@ impl Node {
         std::fs::create_dir(&counters_dir).doing("make a directory for counters")?;
         let forwards = usize::from(topology.is_router(node));
         namespace.run(|| {
+            // A kernel without ECMP lacks this. IPv6 tells flows apart by their label.
+            let _ = sysctl("ipv4/fib_multipath_hash_policy", 1);
             // A new namespace can inherit the host's IPv4 settings.
             let fixed = [
                 ("ipv4/conf/all/rp_filter", 0),

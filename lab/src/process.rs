@@ -79,6 +79,11 @@ impl Process {
         self.child.id()
     }
 
+    /// Its standard output so far.
+    pub fn output(&self) -> String {
+        self.streams[0].lock().clone()
+    }
+
     /// Its standard error so far.
     pub fn log(&self) -> String {
         self.streams[1].lock().clone()

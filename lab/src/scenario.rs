@@ -22,7 +22,7 @@ pub enum Family {
     Ipv6,
 }
 
-/// A sender, a chain of routers `r1`, `r2` and so on, and a reflector.
+/// A sender, routers `r1`, `r2` and so on, and a reflector.
 #[derive(Debug, Clone, PartialEq, Deserialize)]
 #[serde(default, rename_all = "kebab-case", deny_unknown_fields)]
 #[non_exhaustive]
@@ -31,6 +31,12 @@ pub struct Scenario {
     pub description: String,
     /// The number of routers.
     pub routers: usize,
+    /// The routers of each equal-cost path from the sender to the reflector; by default one chain.
+    pub paths: Vec<Vec<String>>,
+    /// The same from the reflector to the sender; by default the paths out, reversed.
+    pub return_paths: Vec<Vec<String>>,
+    /// Further paths out, which are wired but not in use until a route is changed.
+    pub standby_paths: Vec<Vec<String>>,
     /// The IP version of the probes.
     pub family: Family,
     /// The seed of the wires' random numbers.
@@ -59,6 +65,9 @@ impl Default for Scenario {
         Self {
             description: String::new(),
             routers: 3,
+            paths: Vec::new(),
+            return_paths: Vec::new(),
+            standby_paths: Vec::new(),
             family: Family::default(),
             seed: 1,
             speed_mbps: 100,
@@ -133,7 +142,7 @@ impl Scenario {
     /// The nodes and links, if every name and number makes sense.
     pub(crate) fn topology(&self) -> Result<Topology, Error> {
         check("routers", self.routers, 0, MAX_ROUTERS).map_err(Error::Scenario)?;
-        let topology = Topology::chain(self.routers);
+        let topology = Topology::new(self).map_err(Error::Scenario)?;
         self.check(&topology).map_err(Error::Scenario)?;
         Ok(topology)
     }
@@ -245,6 +254,13 @@ mod tests {
             ("routers = 41".into(), "routers is 41, but must be from 0 to 40"),
             ("traffic-mbps = 101".into(), "from 0.0 to 100.0"),
             ("kernel-ioam = ['sender']".into(), "\"sender\" is no router"),
+            ("paths = [['r1', 'r3']]".into(), "r2 is on no path"),
+            ("paths = [['r1', 'r3'], ['r2', 'r3']]".into(), "the same router next to the sender"),
+            ("paths = [['r1', 'r2', 'r1', 'r3']]".into(), "each once"),
+            (
+                "routers = 4\npaths = [['r1', 'r2', 'r3', 'r4'], ['r1', 'r3', 'r2', 'r4']]".into(),
+                "a loop",
+            ),
             (wire("to='r4'"), "the nodes are sender, r1, r2, r3, reflector"),
             (wire("to='r3'"), "not neighbours"),
             (wire("to='r2'\nber=nan"), "ber is NaN"),

@@ -3,7 +3,9 @@
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use crate::Family;
+use crate::{Family, Scenario};
+
+const MAX_LINKS: usize = 100;
 
 /// One end of one link.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -48,15 +50,96 @@ pub(crate) struct Topology {
     pub names: Vec<String>,
     /// The two nodes of each link.
     pub links: Vec<[usize; 2]>,
+    /// The ways from end to end that are in use: those out, and those back.
+    pub paths: [Vec<Vec<usize>>; 2],
+    /// Further ways out, which are wired but not in use.
+    standby: Vec<Vec<usize>>,
 }
 
 impl Topology {
-    pub fn chain(routers: usize) -> Self {
-        let names = ["sender".into()]
-            .into_iter()
-            .chain((1..=routers).map(|n| format!("r{n}")))
-            .chain(["reflector".into()]);
-        Self { names: names.collect(), links: (0..=routers).map(|node| [node, node + 1]).collect() }
+    pub fn new(scenario: &Scenario) -> Result<Self, String> {
+        let routers = (1..=scenario.routers).map(|number| format!("r{number}"));
+        let names: Vec<_> =
+            ["sender".into()].into_iter().chain(routers).chain(["reflector".into()]).collect();
+        let mut topology =
+            Self { names, links: Vec::new(), paths: Default::default(), standby: Vec::new() };
+        let last = topology.names.len() - 1;
+        let mut out = topology.ways(&scenario.paths, [0, last])?;
+        out.extend(out.is_empty().then(|| (0..=last).collect()));
+        let mut back = topology.ways(&scenario.return_paths, [last, 0])?;
+        back.extend(
+            back.is_empty().then(|| out.iter().map(|way| reversed(way))).into_iter().flatten(),
+        );
+        topology.standby = topology.ways(&scenario.standby_paths, [0, last])?;
+
+        let all = out
+            .iter()
+            .cloned()
+            .chain(back.iter().map(|way| reversed(way)))
+            .chain(topology.standby.clone());
+        for way in all {
+            for pair in way.windows(2) {
+                if !topology
+                    .links
+                    .iter()
+                    .any(|link| link.contains(&pair[0]) && link.contains(&pair[1]))
+                {
+                    topology.links.push([pair[0], pair[1]]);
+                }
+            }
+        }
+        topology.paths = [out, back];
+        topology.check()?;
+        Ok(topology)
+    }
+
+    /// The nodes of each path of routers, with its two `ends`.
+    fn ways(&self, paths: &[Vec<String>], ends: [usize; 2]) -> Result<Vec<Vec<usize>>, String> {
+        let way = |names: &Vec<String>| {
+            let mut way = vec![ends[0]];
+            for name in names {
+                let node = self.node(name)?;
+                if !self.is_router(node) || way.contains(&node) {
+                    return Err(format!("a path lists routers, each once, but one has {name:?}"));
+                }
+                way.push(node);
+            }
+            way.push(ends[1]);
+            Ok(way)
+        };
+        paths.iter().map(way).collect()
+    }
+
+    fn check(&self) -> Result<(), String> {
+        let has_loop = |paths: &Vec<Vec<usize>>| {
+            // Without a loop, every walk ends before it has seen all nodes.
+            let step = |nodes: Vec<usize>| {
+                (0..self.names.len())
+                    .filter(|&to| {
+                        nodes.iter().any(|&from| next_hops(paths, from).any(|next| next == to))
+                    })
+                    .collect()
+            };
+            !self
+                .names
+                .iter()
+                .fold((0..self.names.len()).collect::<Vec<_>>(), |nodes, _| step(nodes))
+                .is_empty()
+        };
+        if let Some(node) = (0..self.names.len()).find(|&node| self.ends(node).next().is_none()) {
+            Err(format!("{} is on no path; see `routers`", self.names[node]))
+        } else if [0, self.names.len() - 1].into_iter().any(|node| self.ends(node).count() > 1) {
+            Err("all paths must have the same router next to the sender, and the same next to the reflector".into())
+        } else if self.links.len() > MAX_LINKS {
+            Err(format!(
+                "the paths have {} links, but at most {MAX_LINKS} are allowed",
+                self.links.len()
+            ))
+        } else if self.paths.iter().any(has_loop) {
+            Err("the paths of one direction form a loop".into())
+        } else {
+            Ok(())
+        }
     }
 
     pub fn node(&self, name: &str) -> Result<usize, String> {
@@ -94,8 +177,29 @@ impl Topology {
         format!("eth{}", self.ends(self.owner(end)).take_while(|&other| other != end).count())
     }
 
-    /// The interfaces of `node` that start a shortest way to `link`; none if it is on that link.
+    /// The interfaces by which `node` reaches `link`; none if it is on that link. To the two ends,
+    /// a router follows the paths that it is on.
     pub fn ways_to(&self, node: usize, link: usize) -> Vec<End> {
+        let standby_back: Vec<_> = self.standby.iter().map(|way| reversed(way)).collect();
+        let choices = match self.links[link] {
+            ends if ends.contains(&node) => return Vec::new(),
+            [0, _] => vec![&self.paths[1], &standby_back],
+            [_, far] if !self.is_router(far) => vec![&self.paths[0], &self.standby],
+            _ => Vec::new(),
+        };
+        let follow = |paths: &Vec<Vec<usize>>| {
+            self.ends(node)
+                .filter(|end| next_hops(paths, node).any(|next| next == self.owner(end.peer())))
+                .collect::<Vec<_>>()
+        };
+        choices
+            .into_iter()
+            .map(follow)
+            .find(|ways| !ways.is_empty())
+            .unwrap_or_else(|| self.shortest_ways(node, link))
+    }
+
+    fn shortest_ways(&self, node: usize, link: usize) -> Vec<End> {
         let mut distance = vec![None; self.names.len()];
         let mut queue = VecDeque::from(self.links[link].map(|node| (node, 0)));
         while let Some((node, steps)) = queue.pop_front() {
@@ -106,4 +210,16 @@ impl Topology {
         }
         self.ends(node).filter(|end| distance[self.owner(end.peer())] < distance[node]).collect()
     }
+}
+
+fn reversed(way: &[usize]) -> Vec<usize> {
+    way.iter().rev().copied().collect()
+}
+
+fn next_hops(paths: &[Vec<usize>], node: usize) -> impl Iterator<Item = usize> {
+    paths
+        .iter()
+        .flat_map(|way| way.windows(2))
+        .filter(move |pair| pair[0] == node)
+        .map(|pair| pair[1])
 }

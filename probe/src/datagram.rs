@@ -2,6 +2,8 @@
 
 use std::net::SocketAddr;
 
+use bertrace_wire::lists::INITIAL_TTL;
+
 /// A UDP datagram as it was received.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
@@ -60,7 +62,7 @@ impl<'a> Datagram<'a> {
     }
 }
 
-/// A UDP datagram to be sent, with TTL 255.
+/// A UDP datagram to be sent.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Outgoing {
@@ -68,6 +70,8 @@ pub struct Outgoing {
     pub payload: Vec<u8>,
     /// Its Hop-by-Hop header; empty for none.
     pub hop_by_hop: Vec<u8>,
+    /// Its TTL or Hop Limit, if that is not 255.
+    pub hop_limit: Option<u8>,
     /// Its DSCP and ECN.
     pub traffic_class: u8,
     /// Whether its UDP checksum is to be zero.
@@ -79,10 +83,15 @@ pub struct Outgoing {
 }
 
 impl Outgoing {
+    pub(crate) fn ttl(&self) -> u8 {
+        self.hop_limit.unwrap_or(INITIAL_TTL)
+    }
+
     /// Resets it, and keeps its buffers.
     pub(crate) fn clear(&mut self) {
         self.payload.clear();
         self.hop_by_hop.clear();
+        self.hop_limit = None;
         (self.traffic_class, self.zero_checksum, self.by_member, self.ticket) =
             (0, false, false, None);
     }

@@ -1,7 +1,7 @@
 //! The two ends of a test.
 //!
 //! [`Sender`] and [`Reflector`] are state machines that open no socket and read no clock.
-//! [`trace`] and [`Server`] drive them over UDP. A sender ends in a [`Report`].
+//! [`trace`], [`Prober`] and [`Server`] drive them over UDP. A sender ends in a [`Report`].
 
 mod clock;
 mod datagram;
@@ -13,7 +13,7 @@ mod sender;
 
 pub use clock::{ClockQuality, Now};
 pub use datagram::{Datagram, Outgoing};
-pub use net::{Route, Server, ServerCounts, trace};
+pub use net::{Prober, Progress, Route, Server, ServerCounts, TestId, trace};
 pub use protection::Authentication;
 pub use reflector::{Answered, Disclosure, Ignored, Provisioned, Reflector, ReflectorSettings};
 pub use report::Report;

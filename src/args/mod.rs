@@ -1,5 +1,7 @@
 //! The command line.
 
+mod monitor;
+mod probes;
 mod reflect;
 mod shared;
 mod stamp;
@@ -12,8 +14,11 @@ use std::path::PathBuf;
 use bertrace_counters::Pattern;
 use bertrace_wire::stamp::PORT;
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
+pub use monitor::MonitorArgs;
+pub use probes::ProbeArgs;
 pub use reflect::ReflectArgs;
-pub use shared::{CounterArgs, NodeArgs};
+pub use shared::{CounterArgs, MetricsArgs, NodeArgs};
+pub use target::Target;
 pub use trace::TraceArgs;
 
 /// Names the link that corrupts bits, and its direction.
@@ -40,6 +45,8 @@ pub enum Command {
     Reflect(Box<ReflectArgs>),
     /// Write this router's readings into passing probes
     Transit(TransitArgs),
+    /// Probe many targets all the time, with Prometheus metrics and an event for each alarm
+    Monitor(MonitorArgs),
     /// Show this host's readings
     Counters(CountersArgs),
     /// Build a lab in network namespaces, damage a link, and trace it
@@ -63,6 +70,8 @@ pub struct TransitArgs {
     /// The UDP port of the probes
     #[arg(short = 'P', long, default_value_t = PORT, value_parser = clap::value_parser!(u16).range(1..))]
     pub port: u16,
+    #[command(flatten)]
+    pub metrics: MetricsArgs,
     #[command(flatten)]
     pub node: NodeArgs,
     #[command(flatten)]
@@ -139,7 +148,7 @@ mod tests {
         for line in ["bertrace trace -c 5 core1", "bertrace core1 -c 5", "bertrace -c 1 -c 5 core1"]
         {
             let command = parse(line.split(' ').map(OsString::from).collect());
-            assert!(matches!(command, Command::Trace(args) if args.probes.count == 5), "{line}");
+            assert!(matches!(command, Command::Trace(args) if args.count == Some(5)), "{line}");
         }
     }
 }

@@ -4,12 +4,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use bertrace_probe::{Disclosure, Provisioned, ReflectorSettings};
 use clap::{Args, ValueEnum};
 use ipnet::IpNet;
 
-use super::shared::{CounterArgs, NodeArgs, duration};
+use super::shared::{CounterArgs, MetricsArgs, NodeArgs, duration};
 use super::stamp::StampArgs;
 use super::target::listen_address;
 
@@ -27,6 +27,8 @@ pub struct ReflectArgs {
     /// A member link's Micro-session ID; may be repeated [default: its interface index]
     #[arg(long, value_name = "IFACE=N", value_parser = member_id)]
     pub member_id: Vec<(String, u16)>,
+    #[command(flatten)]
+    pub metrics: MetricsArgs,
     #[command(flatten)]
     pub node: NodeArgs,
     #[command(flatten)]
@@ -100,7 +102,13 @@ enum Disclose {
 fn prefix(text: &str) -> Result<IpNet, String> {
     let text = text.trim();
     let net = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
-    net.ok_or_else(|| {
+    // IPv4 requests come by a socket of their own, so a mapped address would never match.
+    let unmapped = |net: IpNet| {
+        IpNet::new(net.addr().to_canonical(), net.prefix_len().checked_sub(96)?)
+            .ok()
+            .filter(|net| net.addr().is_ipv4())
+    };
+    net.map(|net| unmapped(net).unwrap_or(net)).ok_or_else(|| {
         "expected an address or a prefix, such as 192.0.2.0/24 or 2001:db8::/32".into()
     })
 }
@@ -155,6 +163,11 @@ impl ReflectArgs {
             Disclose::ExtensionHeaders => Some(Disclosure::ExtensionHeaders),
             Disclose::None => None,
         };
+        let has_none = policy.disclose.iter().any(|what| disclosure(what).is_none());
+        ensure!(
+            !has_none || policy.disclose.len() == 1,
+            "--disclose none cannot be combined with anything"
+        );
         settings.disclose = policy.disclose.iter().filter_map(disclosure).collect();
         Ok(settings)
     }

@@ -11,6 +11,7 @@ use bertrace_wire::lists::List;
 use clap::{Args, ValueEnum};
 
 use crate::config::Config;
+use crate::metrics::Listen;
 
 pub fn duration(text: &str) -> Result<Duration, String> {
     humantime::parse_duration(text)
@@ -31,7 +32,7 @@ pub struct CounterArgs {
     max_window: Option<Duration>,
     /// A TOML file with thresholds and drivers' counter names
     #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    pub config: Option<PathBuf>,
     /// Read DIR/IFACE, where it exists, instead of the kernel's counters
     #[arg(long, value_name = "DIR")]
     counters_dir: Option<PathBuf>,
@@ -62,6 +63,13 @@ impl CounterArgs {
     }
 }
 
+#[derive(Debug, Args)]
+pub struct MetricsArgs {
+    /// Where to serve Prometheus metrics, or off [default: 127.0.0.1, port 9862 for monitor, 9863 for transit, 9864 for reflect]
+    #[arg(long, value_name = "[ADDR:]PORT")]
+    pub metrics: Option<Listen>,
+}
+
 /// What all nodes on a path must agree on.
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Domain (the same on every node)")]
@@ -72,7 +80,7 @@ pub struct DomainArgs {
     /// The IOAM trace-type bit of the BER field, 12 to 21
     #[arg(long, value_name = "N", default_value_t = CodePoints::default().ber_bit)]
     ber_bit: u8,
-    /// The type of an experimental TLV; may be repeated [default: delay=245, loss=249, bandwidth=250, errors=251, reflected-header=246, fixed-header=247, pattern=240, count=241, burst=242, combined=243, check=248]
+    /// The type of an experimental TLV; may be repeated [default: delay=245, loss=249, bandwidth=250, errors=251, identity=244, reflected-header=246, fixed-header=247, pattern=240, count=241, burst=242, combined=243, check=248]
     #[arg(long, value_name = "NAME=N", value_parser = tlv_type)]
     tlv_type: Vec<(TlvName, u8)>,
 }
@@ -83,6 +91,7 @@ enum TlvName {
     Loss,
     Bandwidth,
     Errors,
+    Identity,
     ReflectedHeader,
     FixedHeader,
     Pattern,
@@ -113,6 +122,7 @@ impl DomainArgs {
                 TlvName::Loss => &mut points.lists[List::Loss as usize],
                 TlvName::Bandwidth => &mut points.lists[List::Bandwidth as usize],
                 TlvName::Errors => &mut points.lists[List::Errors as usize],
+                TlvName::Identity => &mut points.lists[List::Identity as usize],
                 TlvName::ReflectedHeader => &mut points.reflected_header,
                 TlvName::FixedHeader => &mut points.fixed_header,
                 TlvName::Pattern => &mut points.ber_pattern,

@@ -16,7 +16,7 @@ pub struct StampArgs {
     timestamps: Format,
     /// A file with the key that both ends have, in hexadecimal
     #[arg(long, value_name = "FILE")]
-    key_file: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
     /// What the key protects [default: full]
     #[arg(long, value_name = "MODE", requires = "key_file")]
     auth: Option<Auth>,

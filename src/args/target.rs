@@ -5,8 +5,10 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, bail};
 use bertrace_wire::stamp;
+use ipnet::IpNet;
 
 /// `host`, `host:port`, an address, `[v6]` or `[v6]:port`. An IPv6 address may have a `%zone`.
+/// What is often pasted along does not count: a URL's scheme and path, a user, a prefix length.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Target {
     host: String,
@@ -18,6 +20,9 @@ impl FromStr for Target {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
+        let text = text.split_once("://").map_or(text, |(_, rest)| rest);
+        let (text, path) = text.split_once('/').unwrap_or((text, ""));
+        let text = text.rsplit_once('@').map_or(text, |(_, host)| host);
         let (host, port) = match text.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
             Some((host, "")) => (host, None),
             Some((host, rest)) => (
@@ -40,8 +45,17 @@ impl FromStr for Target {
                     .ok_or("the port must be from 1 to 65535")
             })
             .transpose()?;
+        let net = format!("{host}/{path}").parse::<IpNet>().ok();
+        let is_number = |part: &str| part.bytes().all(|digit| digit.is_ascii_digit());
         if host.is_empty() {
             Err("the host is missing".into())
+        } else if net.is_some_and(|net| {
+            net.prefix_len() + 1 < net.max_prefix_len() && net.addr() == net.network()
+        }) {
+            Err("that is a network, and not one host".into())
+        } else if host.split('.').all(is_number) && host.parse::<IpAddr>().is_err() {
+            // The resolver would read 010 as 8, and fill up 10.1 to 10.0.0.1.
+            Err("an IPv4 address is four numbers up to 255, without leading zeros".into())
         } else {
             Ok(Self { host: host.into(), port })
         }
@@ -49,6 +63,12 @@ impl FromStr for Target {
 }
 
 impl Target {
+    /// The host's name, unless it was given as an address.
+    pub fn name(&self) -> Option<&str> {
+        let is_address = self.host.contains(':') || self.host.parse::<IpAddr>().is_ok();
+        (!is_address).then(|| self.host.trim_end_matches('.'))
+    }
+
     /// The first address that the system's resolver gives; of one IP version, if `ipv6` is set.
     pub fn resolve(&self, port: Option<u16>, ipv6: Option<bool>) -> Result<SocketAddr> {
         let Self { host, port: own_port } = self;
@@ -56,13 +76,12 @@ impl Target {
             bail!("the target says port {own}, but --port says {other}");
         }
         let addresses = (host.as_str(), own_port.or(port).unwrap_or(stamp::PORT)).to_socket_addrs();
-        let mut addresses = addresses
-            .with_context(|| {
-                format!("{host:?} is no command (see `bertrace --help`), and cannot be resolved")
-            })?
-            .map(|address| match address.ip().to_canonical() {
-                IpAddr::V4(mapped) => (mapped, address.port()).into(),
-                IpAddr::V6(_) => address,
+        let mut addresses =
+            addresses.with_context(|| format!("{host:?} cannot be resolved"))?.map(|address| {
+                match address.ip().to_canonical() {
+                    IpAddr::V4(mapped) => (mapped, address.port()).into(),
+                    IpAddr::V6(_) => address,
+                }
             });
         let version = if ipv6 == Some(true) { "IPv6" } else { "IPv4" };
         let address = addresses.find(|address| ipv6.is_none_or(|ipv6| address.is_ipv6() == ipv6));
@@ -97,6 +116,10 @@ mod tests {
             ("[2001:db8::1]", "[2001:db8::1]:862"),
             ("[2001:db8::1]:8620", "[2001:db8::1]:8620"),
             ("fe80::1%lo", "[fe80::1%1]:862"),
+            ("udp://[2001:db8::1]:8620/", "[2001:db8::1]:8620"),
+            ("admin@192.0.2.1", "192.0.2.1:862"),
+            ("192.0.2.1/24", "192.0.2.1:862"),
+            ("192.0.2.0/31", "192.0.2.0:862"),
             ("::ffff:192.0.2.1", "192.0.2.1:862"),
         ] {
             assert_eq!(
@@ -115,7 +138,9 @@ mod tests {
         assert!(refusal("192.0.2.1:1", Some(2), None).contains("--port"));
         assert!(refusal("ff02::1", None, None).contains("one host"));
         assert!(
-            ["", "host:0", "host:x", "[::1]x"].iter().all(|text| text.parse::<Target>().is_err())
+            ["", "host:0", "host:x", "[::1]x", "192.0.2.0/24", "192.0.2.010", "192.0.2"]
+                .iter()
+                .all(|text| text.parse::<Target>().is_err())
         );
     }
 }

@@ -7,18 +7,19 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use bertrace_counters::text;
-use bertrace_lab::{Lab, Medium, Scenario};
+use bertrace_lab::{Lab, Medium, Place, Scenario};
 use bertrace_probe::Report;
+use bertrace_probe::report::Suspect;
 use clap::ValueEnum;
 
 use crate::args::DemoArgs;
 use crate::shutdown::Shutdown;
-use crate::view::trace::suspect_ends;
+use crate::view::{self, text::Style};
 
 macro_rules! scenarios {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("../../examples/", $name, ".toml")))),*] };
 }
-const BUILT_IN: [(&str, &str); 8] = scenarios![
+const BUILT_IN: [(&str, &str); 10] = scenarios![
     "bad-link",
     "clean",
     "ipv4-return-path",
@@ -26,7 +27,9 @@ const BUILT_IN: [(&str, &str); 8] = scenarios![
     "partial-deployment",
     "fec",
     "fec-near-limit",
-    "silent-corruption"
+    "silent-corruption",
+    "ecmp",
+    "congestion"
 ];
 
 /// The routers need three polls before they raise an alarm.
@@ -52,21 +55,42 @@ pub fn run(args: &DemoArgs) -> Result<ExitCode> {
     let mut lab = Lab::build(&scenario, Medium::Wires)?;
     lab.start(&program)?;
     introduce(&mut lab, &scenario, in_user_namespace);
-    let Some(mut report) = trace(&lab, &program, &shutdown)? else {
+    let Some(report) = trace(&lab, &program, &shutdown)? else {
         return Ok(ExitCode::from(INTERRUPTED));
     };
-    name_hops(&mut report, &lab);
-    drop(lab);
-    super::trace::print(&report, args.json)?;
-
     let faulty = scenario.wires.iter().filter(|wire| wire.is_faulty());
-    let damaged: BTreeSet<_> = faulty.map(|wire| [wire.from.clone(), wire.to.clone()]).collect();
-    let ends = |suspect| suspect_ends(&report, suspect);
-    if report.received > 0 && damaged == report.suspects.iter().map(ends).collect() {
+    let damaged =
+        faulty.map(|wire| lab.place(&wire.from, &wire.to)).collect::<Result<Vec<_>, _>>()?;
+    drop(lab);
+    super::print(&if args.json {
+        view::json(&report)?
+    } else {
+        view::text::render(&report, Style::for_stdout(false))
+    })?;
+
+    let is_right = report
+        .suspects
+        .iter()
+        .all(|suspect| damaged.iter().any(|place| names(&report, suspect, place)))
+        && damaged
+            .iter()
+            .all(|place| report.suspects.iter().any(|suspect| names(&report, suspect, place)));
+    if is_right && !report.paths.is_empty() {
         return Ok(ExitCode::SUCCESS);
     }
     eprintln!("bertrace: the trace did not name exactly the links that were damaged");
     Ok(ExitCode::FAILURE)
+}
+
+/// Whether a suspect is the wire at `place`, or a span that holds it.
+fn names(report: &Report, suspect: &Suspect, place: &Place) -> bool {
+    let Suspect { path, direction, first_hop, hop, .. } = *suspect;
+    let ingress = report.paths[path].hops(direction)[hop - 1].ingress_id;
+    let is_there = |&at: &usize| {
+        (first_hop..hop).contains(&at)
+            || (at == hop && ingress.is_none_or(|id| u32::from(id) == place.ingress_id))
+    };
+    place.hops[direction as usize].iter().any(is_there)
 }
 
 fn load(path: &Path) -> Result<Scenario> {
@@ -84,7 +108,11 @@ fn introduce(lab: &mut Lab, scenario: &Scenario, in_user_namespace: bool) {
     let names: Vec<_> = lab.nodes().iter().map(bertrace_lab::Node::name).collect();
     eprintln!(
         "Lab: {}{}",
-        names.join(" - "),
+        names.join(if scenario.paths.is_empty() && scenario.return_paths.is_empty() {
+            " - "
+        } else {
+            ", "
+        }),
         if in_user_namespace { ", in a user namespace" } else { "" }
     );
     let logs: Vec<_> = lab.daemons().values().map(bertrace_lab::Process::log).collect();
@@ -115,7 +143,7 @@ fn trace(lab: &Lab, program: &Path, shutdown: &Shutdown) -> Result<Option<Report
         return Ok(None);
     }
     let mut command = lab.trace_command(program);
-    command.arg("--json");
+    command.args(["--json", "--names"]).arg(lab.names_file()?);
     let mut sender = lab.node("sender")?.spawn(command)?;
     while !shutdown.interrupts(Duration::from_millis(20)) {
         let Some(output) = sender.try_wait()? else { continue };
@@ -125,17 +153,6 @@ fn trace(lab: &Lab, program: &Path, shutdown: &Shutdown) -> Result<Option<Report
         };
     }
     Ok(None)
-}
-
-/// Gives each hop the name of the lab's node at that distance.
-fn name_hops(report: &mut Report, lab: &Lab) {
-    for path in &mut report.paths {
-        let out = path.forward.iter_mut().zip(lab.nodes().iter().skip(1));
-        for (hop, node) in out.chain(path.reverse.iter_mut().zip(lab.nodes().iter().rev().skip(1)))
-        {
-            hop.name = Some(node.name().into());
-        }
-    }
 }
 
 #[cfg(test)]

@@ -7,8 +7,8 @@ use bertrace_probe::Server;
 use bertrace_transit::Watcher;
 
 use crate::args::ReflectArgs;
-use crate::logging;
 use crate::shutdown::Shutdown;
+use crate::{logging, metrics};
 
 pub fn run(args: &ReflectArgs) -> Result<ExitCode> {
     logging::for_daemon();
@@ -18,6 +18,11 @@ pub fn run(args: &ReflectArgs) -> Result<ExitCode> {
         server.set_member_id(interface.clone(), *id);
     }
     let watcher = Watcher::start(args.counters.settings(&[])?)?;
+    let (counts, readings) = (server.counts(), watcher.readings());
+    metrics::serve(args.metrics.metrics, metrics::REFLECT_PORT, move |page| {
+        metrics::daemons::reflector(page, &counts);
+        metrics::daemons::interfaces(page, &readings());
+    })?;
     let addresses: Vec<_> = server.addresses().iter().map(ToString::to_string).collect();
     tracing::info!("listening on {}", addresses.join(" and "));
     let counts = server.counts();

@@ -1,41 +1,156 @@
 //! `bertrace trace`.
 
+use std::fs::{File, OpenOptions};
+use std::path::Path;
 use std::process::ExitCode;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use bertrace_counters::POLLS_FOR_A_READING;
 use bertrace_probe::report::Verdict;
-use bertrace_probe::{Report, Route};
+use bertrace_probe::{Progress, Report};
 use bertrace_transit::Watcher;
+use crossbeam::channel::{Receiver, bounded};
 
 use crate::args::TraceArgs;
+use crate::config::Config;
+use crate::history::History;
+use crate::names::Names;
 use crate::shutdown::Shutdown;
+use crate::view::live::{self, Screen};
+use crate::view::progress::ProgressLine;
+use crate::view::text::Style;
 use crate::{logging, view};
 
+const DEFAULT_COUNT: u32 = 20;
+/// The most that a sender takes.
+pub const ENDLESS: u32 = 1_000_000_000;
 /// A wait that needs explaining.
 const NOTICEABLE: Duration = Duration::from_secs(3);
+/// How long the report waits for names.
+const DNS_PATIENCE: Duration = Duration::from_secs(2);
+const KEY_INTERVAL: Duration = Duration::from_millis(50);
+
+/// What the views show while the probes run on another thread.
+struct State<'a> {
+    names: Names,
+    target: Option<&'a str>,
+    started: Instant,
+    history: History,
+    latest: Option<Report>,
+}
+
+impl State<'_> {
+    fn update(&mut self, mut report: Report) -> &Report {
+        self.names.apply(&mut report, self.target);
+        self.history.add(&report, self.started.elapsed());
+        self.latest.insert(report)
+    }
+
+    fn show_live(
+        &mut self,
+        news: &Receiver<Progress>,
+        stop: &AtomicBool,
+        is_over: impl Fn() -> bool,
+    ) -> Result<()> {
+        let mut show = || {
+            let mut screen = Screen::open()?;
+            while !is_over() && screen.take_key(KEY_INTERVAL)? {
+                for progress in news.try_iter() {
+                    if let Progress::Report(report) = progress {
+                        self.update(*report);
+                    }
+                }
+                screen.draw(self.latest.as_ref().map(|report| (report, &self.history)))?;
+            }
+            std::io::Result::Ok(())
+        };
+        let result = show().context("cannot use the terminal; try --report");
+        stop.store(true, Ordering::Relaxed);
+        result
+    }
+
+    fn show_progress(&mut self, news: &Receiver<Progress>, total: u64) {
+        let (mut line, started) = (ProgressLine::new(total), self.started);
+        for progress in news {
+            match progress {
+                Progress::Report(report) => line.update(self.update(*report), started.elapsed()),
+                Progress::Alarm(alarm) => {
+                    line.clear();
+                    eprintln!("{alarm}");
+                }
+                _ => {}
+            }
+        }
+        line.clear();
+    }
+}
 
 pub fn run(args: &TraceArgs) -> Result<ExitCode> {
     // The report says what the sender's own counters show.
     logging::for_command(tracing::Level::ERROR);
-    let target = args.target.resolve(args.port, (args.ipv4 || args.ipv6).then_some(args.ipv6))?;
-    let (settings, mut route) = (args.probes.settings()?, Route::new(target));
-    route.member.clone_from(&args.probes.member);
+    let is_live = !(args.report || args.json || args.csv || args.wide) && live::is_possible();
+    let settings = args.probes.settings(args.count.unwrap_or(if is_live {
+        ENDLESS
+    } else {
+        DEFAULT_COUNT
+    }))?;
+    let route = args.probes.route(&args.target).map_err(|error| match args.target.name() {
+        Some(name) if !name.contains('.') && error.is::<std::io::Error>() => {
+            error.context(format!("{name:?} is no command (see `bertrace --help`)"))
+        }
+        _ => error,
+    })?;
+    let nodes = args
+        .names
+        .as_deref()
+        .or(args.counters.config.as_deref())
+        .map(Config::read)
+        .transpose()?
+        .unwrap_or_default()
+        .nodes;
+    args.html.as_deref().map(check_writable).transpose()?;
     let counters = args.counters.settings(&[])?;
     let polls_take = counters.poll.saturating_mul(POLLS_FOR_A_READING - 1);
-    let probes_take = settings.interval.saturating_mul(settings.count);
-    let watcher = Watcher::start(counters)?;
-    if polls_take.saturating_sub(probes_take) > NOTICEABLE {
+    if polls_take.saturating_sub(settings.interval.saturating_mul(settings.count)) > NOTICEABLE {
         eprintln!(
             "The last link back needs three polls of this host's counters, which take {polls_take:?}."
         );
     }
-    let report =
-        bertrace_probe::trace(settings, &route, &watcher, &Shutdown::listen()?.flag, |alarm| {
-            eprintln!("{alarm}")
-        })?;
-    print(&report, args.json)?;
+    let (watcher, shutdown) = (Watcher::start(counters)?, Shutdown::listen()?);
+    let (time_of_day, total) = (SystemTime::now(), u64::from(settings.count) * route.flows as u64);
+    let names = Names::new(nodes, !args.no_dns);
+    let mut state = State {
+        names,
+        target: args.target.name(),
+        started: Instant::now(),
+        history: History::default(),
+        latest: None,
+    };
+
+    let (tell, news) = bounded(64);
+    let report = std::thread::scope(|scope| {
+        let stop = &shutdown.flag;
+        // A view that has fallen behind misses news, and holds up no probe.
+        let probing = scope.spawn(move || {
+            bertrace_probe::trace(settings, &route, &watcher, stop, |progress| {
+                _ = tell.try_send(progress)
+            })
+        });
+        if is_live {
+            state.show_live(&news, stop, || probing.is_finished())?;
+        } else {
+            state.show_progress(&news, total);
+        }
+        anyhow::Ok(probing.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?)
+    })?;
+    let mut report = state.update(report).clone();
+    if !shutdown.flag.load(Ordering::Relaxed) {
+        state.names.wait(DNS_PATIENCE);
+        state.names.apply(&mut report, state.target);
+    }
+    write(args, &report, &state.history, time_of_day)?;
     Ok(ExitCode::from(match report.verdict {
         Verdict::Clean => 0,
         Verdict::BadLink => 1,
@@ -44,11 +159,29 @@ pub fn run(args: &TraceArgs) -> Result<ExitCode> {
     }))
 }
 
-pub fn print(report: &Report, as_json: bool) -> Result<()> {
-    let text = if as_json {
-        serde_json::to_string_pretty(report)? + "\n"
-    } else {
-        view::trace::render(report)
+fn cannot_write(path: &Path) -> String {
+    format!("cannot write {}", path.display())
+}
+
+/// Finds out before a long trace, and leaves an earlier page as it is.
+fn check_writable(path: &Path) -> Result<File> {
+    OpenOptions::new().append(true).create(true).open(path).with_context(|| cannot_write(path))
+}
+
+fn write(args: &TraceArgs, report: &Report, history: &History, started: SystemTime) -> Result<()> {
+    let text = match args {
+        TraceArgs { json: true, .. } => view::json(report)?,
+        TraceArgs { csv: true, .. } => view::csv::render(report)?,
+        TraceArgs { wide, .. } => view::text::render(report, Style::for_stdout(*wide)),
     };
-    super::print(&text).map(drop)
+    let printed = super::print(&text);
+    if let Some(path) = &args.html {
+        let page = view::html::render(
+            report,
+            history,
+            &humantime::format_rfc3339_seconds(started).to_string(),
+        );
+        std::fs::write(path, page).with_context(|| cannot_write(path))?;
+    }
+    printed.map(drop)
 }

@@ -6,8 +6,8 @@ use anyhow::Result;
 use bertrace_transit::{Daemon, EngineChoice, Settings, TcHook};
 
 use crate::args::{Engine, Hook, TransitArgs};
-use crate::logging;
 use crate::shutdown::Shutdown;
+use crate::{logging, metrics};
 
 pub fn run(args: &TransitArgs) -> Result<ExitCode> {
     logging::for_daemon();
@@ -27,7 +27,13 @@ pub fn run(args: &TransitArgs) -> Result<ExitCode> {
         Hook::Tcx => TcHook::Tcx,
         Hook::Clsact => TcHook::Clsact,
     };
-    let tally = Daemon::start(&settings)?.run(&shutdown.channel)?;
+    let daemon = Daemon::start(&settings)?;
+    let (tally, readings) = (daemon.tally(), daemon.watcher().readings());
+    metrics::serve(args.metrics.metrics, metrics::TRANSIT_PORT, move |page| {
+        metrics::daemons::transit(page, &tally());
+        metrics::daemons::interfaces(page, &readings());
+    })?;
+    let tally = daemon.run(&shutdown.channel)?;
     tracing::info!("stopped: {tally}");
     Ok(ExitCode::SUCCESS)
 }

@@ -7,7 +7,7 @@ use bertrace_counters::text::printable;
 use bertrace_counters::{Ber, BerKind, Caveat, Missing, Reading};
 use serde_json::{Value, json};
 
-use super::table::{Align, NONE, layout, percent, wrap};
+use super::table::{Align, NONE, layout, percent};
 
 const COLUMNS: [(&str, Align); 9] = [
     ("Interface", Align::Left),
@@ -23,7 +23,7 @@ const COLUMNS: [(&str, Align); 9] = [
 
 pub fn table(readings: &[Reading]) -> String {
     if readings.is_empty() {
-        return wrap("There is no interface to show.");
+        return "There is no interface to show.\n".into();
     }
     layout(&COLUMNS, &readings.iter().map(row).collect::<Vec<_>>()).join("\n") + "\n"
 }

@@ -7,13 +7,14 @@ use bertrace_probe::report::{
 
 pub fn sentences(report: &Report) -> Vec<String> {
     let residual = Direction::BOTH.map(|direction| report.residual.of(direction));
-    let padding = residual.iter().any(|figures| figures.ber.is_some()).then(|| {
-        format!(
-            "Padding: forward {}; reverse {}.",
-            bit_errors(residual[0]),
-            bit_errors(residual[1])
-        )
-    });
+    let padding =
+        residual.iter().any(|figures| figures.ber.is_some() || figures.bit_errors > 0).then(|| {
+            format!(
+                "Padding: forward {}; reverse {}.",
+                bit_errors(residual[0]),
+                bit_errors(residual[1])
+            )
+        });
     let tolerated =
         Direction::BOTH.into_iter().filter(|&direction| report.residual.is_tolerated(direction));
     let tolerated = tolerated
@@ -34,6 +35,7 @@ pub fn sentences(report: &Report) -> Vec<String> {
 fn bit_errors(figures: &BitErrors) -> String {
     let BitErrors { bits, bit_errors, errored_packets, packets, .. } = figures;
     match figures.ber {
+        None if *bit_errors > 0 => format!("{bit_errors} wrong bits got past the UDP checksum"),
         None => "not measured".into(),
         Some(_) if *bit_errors == 0 => format!("0 of {bits} bits wrong"),
         Some(ber) => {

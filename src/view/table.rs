@@ -1,7 +1,9 @@
 //! Aligned columns and wrapped sentences.
 
+use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
+
 /// Reports fit this many columns, so that they can be pasted into a ticket.
-const WIDTH: usize = 80;
+pub const WIDTH: usize = 80;
 
 /// A cell without a value. It is never a zero.
 pub const NONE: &str = "-";
@@ -21,31 +23,41 @@ pub fn layout(columns: &[(&str, Align)], rows: &[Vec<String>]) -> Vec<String> {
             continue;
         }
         let cells = || [&titles].into_iter().chain(rows).map(|row: &Vec<String>| &row[index]);
-        let width = cells().map(|cell| cell.chars().count()).max().unwrap_or(0);
+        let width = cells().map(|cell| cell.width()).max().unwrap_or(0);
         for (line, cell) in lines.iter_mut().zip(cells()) {
+            let gap = " ".repeat(width - cell.width());
             *line += &if *align == Align::Left {
-                format!("{cell:width$}  ")
+                format!("{cell}{gap}  ")
             } else {
-                format!("{cell:>width$}  ")
+                format!("{gap}{cell}  ")
             };
         }
     }
     lines.iter().map(|line| line.trim_end().to_owned()).collect()
 }
 
-/// `text` as lines of at most [`WIDTH`] columns, of which the later ones are indented.
-pub fn wrap(text: &str) -> String {
-    let mut lines = vec![String::new()];
+/// `text` as lines of at most `width` columns. The first is indented by `indent`, the later by 2 more.
+pub fn wrap(text: &str, indent: usize, width: usize) -> Vec<String> {
+    let (mut lines, mut line, mut is_fresh) = (Vec::new(), " ".repeat(indent), true);
+    let mut next_line =
+        |line: &mut String| lines.push(std::mem::replace(line, " ".repeat(indent + 2)));
     for word in text.split(' ') {
-        match lines.last_mut() {
-            Some(line) if line.is_empty() => *line += word,
-            Some(line) if line.chars().count() + 1 + word.chars().count() <= WIDTH => {
-                *line += &format!(" {word}")
-            }
-            _ => lines.push(format!("  {word}")),
+        if !is_fresh && line.width() + 1 + word.width() > width {
+            next_line(&mut line);
+        } else if !is_fresh {
+            line.push(' ');
         }
+        // A word that is longer than a line is broken anywhere.
+        for character in word.chars() {
+            if line.width() + character.width().unwrap_or(0) > width.max(indent + 4) {
+                next_line(&mut line);
+            }
+            line.push(character);
+        }
+        is_fresh = false;
     }
-    lines.join("\n") + "\n"
+    next_line(&mut line);
+    lines
 }
 
 /// A share as a percentage. One that is not zero never rounds to zero.

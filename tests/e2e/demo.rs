@@ -21,14 +21,14 @@ fn demo(mut command: Command) -> (String, String) {
 }
 
 fn assert_names_the_default_fault(table: &str) {
-    assert!(table.contains("The link from r1 to r2 is bad (forward hop 2): BER "), "{table}");
+    assert!(table.contains("Bad link (forward hop 2): r1 eth1 -> r2 eth0: BER "), "{table}");
     assert_eq!(
         (
             table.matches(" -> ").count(),
             table.matches("BAD").count(),
             table.matches("not measured").count()
         ),
-        (8, 1, 0)
+        (9, 1, 0)
     );
 }
 
@@ -64,11 +64,23 @@ fn every_other_example_comes_out_as_it_says() {
     let files = examples
         .map(|file| file.unwrap().path())
         .filter(|path| path.extension().is_some_and(|end| end == "toml"));
-    for file in files.filter(|path| !path.ends_with("bad-link.toml")) {
-        let mut command = command("bertrace demo");
-        command.arg(&file);
-        let expected = if file.ends_with("clean.toml") { "No bad link" } else { " is bad (" };
-        assert!(demo(command).0.contains(expected), "{}", file.display());
+    let files: Vec<_> = files.filter(|path| !path.ends_with("bad-link.toml")).collect();
+    // A demo mostly waits, so a few run side by side.
+    for batch in files.chunks(3) {
+        std::thread::scope(|scope| {
+            for file in batch {
+                scope.spawn(move || {
+                    let mut command = command("bertrace demo");
+                    command.arg(file);
+                    let expected = match file.file_stem().unwrap().to_str().unwrap() {
+                        "clean" => "\nNo bad link",
+                        "congestion" => "\nCongestion (forward hop 3)",
+                        _ => "\nBad ",
+                    };
+                    assert!(demo(command).0.contains(expected), "{}", file.display());
+                });
+            }
+        });
     }
 }
 

@@ -99,7 +99,7 @@ fn with_a_checksum_the_same_damage_is_only_loss_and_the_report_claims_no_clean_p
         let report = trace(&lab, &format!("-c 40 -i 5ms --timeout 3s {args}"));
         assert!(number(&report["received"]) < 40.0 && named(&report).is_empty(), "{report:#}");
         assert_eq!(report["residual"]["forward"]["ber"], Value::Null);
-        assert_eq!(has_note(&report, "shows only as loss"), args.is_empty());
+        assert!(has_note(&report, "shows only as loss") && report["verdict"] == "inconclusive");
     }
 }
 

@@ -15,6 +15,7 @@ fn without_cap_net_raw_the_tlvs_name_the_link() {
     let report = report(&spawn(&lab, "sender", line).wait(PATIENCE).unwrap());
     assert_eq!(named(&report), ["forward 3"]);
     assert!(has_note(&report, "CAP_NET_RAW"));
+    assert_eq!(hops(&report, "forward")[2]["address"], "2001:db8:3::2");
 }
 
 #[test]
@@ -135,15 +136,15 @@ fn ctrl_c_ends_a_trace_with_a_report() {
 }
 
 #[test]
-fn routers_without_ids_are_named_by_their_place_in_each_direction() {
+fn routers_without_ids_or_addresses_are_named_by_their_place_in_each_direction() {
     let lab = lab("[[wire]]\nfrom = 'r3'\nto = 'r2'\nber = 5e-6", "ebpf");
     trace_until(&lab, "", |report| report["verdict"] == "bad-link");
     let table =
-        spawn(&lab, "sender", "bertrace 198.18.4.2 -c 4 -i 20ms").wait(PATIENCE).unwrap().stdout;
-    assert!(
-        table.contains("The link from rev router 1 to rev router 2 is bad (reverse hop 2)"),
-        "{table}"
-    );
+        spawn(&lab, "sender", "bertrace 198.18.4.2 -c 4 -i 20ms --hbh-tlvs errors --no-addresses")
+            .wait(PATIENCE)
+            .unwrap()
+            .stdout;
+    assert!(table.contains("Bad link (reverse hop 2): rev router 1 -> rev router 2"), "{table}");
     assert!(
         table.contains("sender -> fwd router 1") && table.lines().all(|line| line.len() <= 80),
         "{table}"

@@ -178,11 +178,21 @@ pub fn nft(lab: &Lab, node: &str, hook: &str, rule: &str) {
     run(lab, node, &format!("nft add rule inet test {hook} {rule}"));
 }
 
+/// A file with this text, in which a test's names or settings stand.
+pub fn file(text: &str) -> tempfile::NamedTempFile {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, text).unwrap();
+    file
+}
+
+/// Sets the share of bits that a wire flips.
+pub fn damage(lab: &Lab, from: &str, to: &str, ber: f64) {
+    lab.wire(from, to).unwrap().set(|wire| wire.ber = ber);
+}
+
 /// A key that only its owner can read.
 pub fn key_file() -> tempfile::NamedTempFile {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, "0123456789abcdef".repeat(4) + "\n").unwrap();
-    file
+    file(&("0123456789abcdef".repeat(4) + "\n"))
 }
 
 pub fn hex(text: &str) -> Vec<u8> {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bertrace_counters::text;
 use crossbeam::channel::{Receiver, select};
+use parking_lot::Mutex;
 
 use crate::ebpf::Ebpf;
 use crate::userspace::Userspace;
@@ -58,6 +59,9 @@ pub(crate) trait Engine {
     /// Follows new readings and interfaces. An error means that the engine has stopped working.
     fn update(&mut self, ports: &Arc<Ports>) -> Result<(), Error>;
 
+    /// What has become of the packets so far.
+    fn tally(&self) -> Result<Tally, Error>;
+
     /// Stops, and returns what became of the packets.
     fn finish(self: Box<Self>) -> Result<Tally, Error>;
 }
@@ -68,6 +72,7 @@ pub struct Daemon {
     engine: Box<dyn Engine>,
     /// The names of the interfaces acted on, as last logged.
     acting_on: BTreeSet<String>,
+    tally: Arc<Mutex<Tally>>,
     _claim: Option<UnixListener>,
 }
 
@@ -100,10 +105,27 @@ impl Daemon {
                 tracing::warn!("no interface matches {pattern} yet");
             }
         }
-        let mut daemon = Self { watcher, engine, acting_on: BTreeSet::new(), _claim: claim };
+        let mut daemon = Self {
+            watcher,
+            engine,
+            acting_on: BTreeSet::new(),
+            tally: Arc::default(),
+            _claim: claim,
+        };
         daemon.log_interfaces(&ports);
         tracing::info!("running on the {} engine", daemon.engine.name());
         Ok(daemon)
+    }
+
+    /// Its readings.
+    pub fn watcher(&self) -> &Watcher {
+        &self.watcher
+    }
+
+    /// A function that gives what has become of the packets, as of the last poll, from any thread.
+    pub fn tally(&self) -> impl Fn() -> Tally + Send + Sync + use<> {
+        let tally = Arc::clone(&self.tally);
+        move || *tally.lock()
     }
 
     /// Works until `stop` has a message or is closed, then removes all that it installed.
@@ -114,6 +136,7 @@ impl Daemon {
                 recv(self.watcher.changes()) -> _ => {
                     let ports = self.watcher.ports();
                     self.engine.update(&ports)?;
+                    *self.tally.lock() = self.engine.tally()?;
                     self.log_interfaces(&ports);
                 }
             }

@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use std::time::SystemTime;
 
 use bertrace_wire::ioam::{NodeData, Search, Shape, Trace};
-use bertrace_wire::lists::{Direction, List, Lists, hop_of};
+use bertrace_wire::lists::{Direction, Identity, List, Lists, hop_of};
 use bertrace_wire::stamp::{self, Mode, Request};
 use bertrace_wire::{CodePoints, ErrorsWord, Timestamp, checksum};
 use etherparse::Ipv6Header;
@@ -273,6 +273,10 @@ impl Node {
         }
         let utilisation = [ingress.utilisation[0], egress.utilisation[1]].map(u32::to_be_bytes);
         payload.put(lists.slot(List::Bandwidth, hop), utilisation.as_flattened());
+        payload.put(
+            lists.slot(List::Identity, hop),
+            &self.identity([ingress, egress]).encode().to_be_bytes(),
+        );
         if let at @ Some(_) = lists.slot(List::Errors, hop) {
             let reading = ingress.errors[base.origin.sequence as usize % 4];
             let word =
@@ -312,19 +316,24 @@ impl Node {
         Some(Outcome::TraceFilled)
     }
 
+    fn identity(&self, ports: [&Port; 2]) -> Identity {
+        let [ingress_id, egress_id] =
+            ports.map(|port| wide_id(port).and_then(|index| u16::try_from(index).ok()));
+        Identity { node_id: self.settings.node_id, ingress_id, egress_id }
+    }
+
     fn trace_entry(
         &self,
         hop_limit: u8,
         [ingress, egress]: [&Port; 2],
         now: u64,
     ) -> NodeData<'static> {
-        let wide_id = |port: &Port| Some(port.index).filter(|&index| index != 0);
-        let id = |port| wide_id(port).and_then(|index| u16::try_from(index).ok());
+        let Identity { ingress_id, egress_id, .. } = self.identity([ingress, egress]);
         let mut entry = NodeData::default();
         entry.hop_limit = Some(hop_limit);
         (entry.node_id, entry.wide_node_id) =
             (self.settings.node_id, self.settings.node_id.map(u64::from));
-        (entry.ingress_id, entry.egress_id) = (id(ingress), id(egress));
+        (entry.ingress_id, entry.egress_id) = (ingress_id, egress_id);
         (entry.wide_ingress_id, entry.wide_egress_id) = (wide_id(ingress), wide_id(egress));
         // POSIX format, as Linux writes it.
         (entry.seconds, entry.fraction) =
@@ -332,6 +341,10 @@ impl Node {
         entry.set_unassigned_word(self.settings.code_points.ber_bit, ingress.ioam_ber);
         entry
     }
+}
+
+fn wide_id(port: &Port) -> Option<u32> {
+    Some(port.index).filter(|&index| index != 0)
 }
 
 #[cfg(test)]

@@ -59,6 +59,11 @@ impl Tally {
         self.0[outcome as usize]
     }
 
+    /// Each outcome's name and count.
+    pub fn outcomes(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        Outcome::ALL.into_iter().map(|(outcome, name)| (name, self.get(outcome)))
+    }
+
     pub(crate) fn count(&mut self, outcome: Outcome) {
         self.0[outcome as usize] += 1;
     }

@@ -76,6 +76,8 @@ pub(crate) struct Entry {
     pub link: Link,
     /// Whether the node acts on packets that arrive by it.
     pub named: bool,
+    /// Whether it belongs to a bond.
+    pub is_member: bool,
     pub port: Port,
 }
 
@@ -83,6 +85,7 @@ pub(crate) struct Entry {
 #[derive(Debug, Clone)]
 pub struct Ports {
     pub(crate) entries: HashMap<u32, Entry>,
+    pub(crate) has_members: bool,
     /// When the readings become too old.
     pub(crate) expires: Instant,
 }
@@ -96,9 +99,14 @@ impl Ports {
         }
     }
 
-    /// The bond or bridge that the interface with this index belongs to.
+    /// The bond that the interface with this index belongs to.
     pub fn master(&self, index: u32) -> Option<u32> {
-        self.entries.get(&index)?.link.master
+        self.entries.get(&index).filter(|entry| entry.is_member)?.link.master
+    }
+
+    /// Whether any interface belongs to a bond.
+    pub fn has_members(&self) -> bool {
+        self.has_members
     }
 
     pub(crate) fn is_named(&self, index: u32) -> bool {
@@ -156,8 +164,11 @@ mod tests {
     #[test]
     fn an_old_reading_is_no_reading() {
         let (now, port) = (Instant::now(), port(&reading(4, None)));
-        let entries = HashMap::from([(2, Entry { link: Link::default(), named: true, port })]);
-        let ports = Ports { entries, expires: now + Duration::from_secs(5) };
+        let entries = HashMap::from([(
+            2,
+            Entry { link: Link::default(), named: true, is_member: false, port },
+        )]);
+        let ports = Ports { entries, has_members: false, expires: now + Duration::from_secs(5) };
         assert_eq!(ports.get(2, now), port);
         assert_eq!(ports.get(2, now + Duration::from_secs(5)), Port::unmeasured(2, 1500));
     }

@@ -1,6 +1,6 @@
 //! Keeps a host's [`Ports`] up to date as counters are polled and interfaces come and go.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
@@ -40,14 +40,24 @@ impl Shared {
     fn update(&self, change: impl FnOnce(&mut Inputs)) {
         let mut inputs = self.inputs.lock();
         change(&mut inputs);
+        let is_bond = |link: &&Link| matches!(link.kind.as_deref(), Some("bond" | "team"));
+        let bonds: HashSet<_> =
+            inputs.links.iter().filter(is_bond).map(|link| link.index).collect();
+        let bond_of = |link: &Link| link.master.filter(|master| bonds.contains(master));
+        // IP sees a member's packets come from its bond, so naming the one names the other.
+        let named = inputs.links.iter().filter(|link| self.settings.wants(&link.name));
+        let named: HashSet<_> =
+            named.flat_map(|link| [Some(link.index), bond_of(link)]).flatten().collect();
         let entry = |link: &Link| {
             let bare = Port::unmeasured(link.index, link.mtu);
             let port =
                 inputs.readings.get(&link.index).map_or(bare, |reading| bare.with_reading(reading));
-            (link.index, Entry { link: link.clone(), named: self.settings.wants(&link.name), port })
+            let (named, is_member) = (named.contains(&link.index), bond_of(link).is_some());
+            (link.index, Entry { link: link.clone(), named, is_member, port })
         };
         *self.ports.write() = Arc::new(Ports {
             entries: inputs.links.iter().map(entry).collect(),
+            has_members: inputs.links.iter().any(|link| bond_of(link).is_some()),
             expires: inputs.expires,
         });
         // A full channel already says that there is news.
@@ -79,7 +89,11 @@ impl Watcher {
                 expires,
                 polls: 0,
             }),
-            ports: RwLock::new(Arc::new(Ports { entries: HashMap::new(), expires })),
+            ports: RwLock::new(Arc::new(Ports {
+                entries: HashMap::new(),
+                has_members: false,
+                expires,
+            })),
             changed,
         });
         shared.update(|inputs| inputs.links = first);
@@ -114,6 +128,18 @@ impl Watcher {
     /// The interfaces as last seen.
     pub fn ports(&self) -> Arc<Ports> {
         Arc::clone(&self.shared.ports.read())
+    }
+
+    /// A function that gives the readings of the interfaces asked for, from any thread. Readings
+    /// that are too old, and those of a watcher that is gone, are left out.
+    pub fn readings(&self) -> impl Fn() -> Vec<Reading> + Send + Sync + use<> {
+        let shared = Arc::downgrade(&self.shared);
+        move || {
+            let Some(shared) = shared.upgrade() else { return Vec::new() };
+            let inputs = shared.inputs.lock();
+            let is_fresh = Instant::now() < inputs.expires;
+            inputs.readings.values().filter(|reading| reading.wanted && is_fresh).cloned().collect()
+        }
     }
 
     /// The interface with this index, once the counters have had the polls that a reading needs.

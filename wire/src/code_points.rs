@@ -9,7 +9,7 @@ pub struct CodePoints {
     /// The IOAM trace-type bit of the BER field, 12 to 21.
     pub ber_bit: u8,
     /// The TLV type of each Hop-by-Hop list, in the order of [`List::ALL`].
-    pub lists: [u8; 4],
+    pub lists: [u8; List::ALL.len()],
     /// The TLV type of Reflected IPv6 Extension Header Data.
     pub reflected_header: u8,
     /// The TLV type of Reflected Fixed Header Data.
@@ -30,7 +30,7 @@ impl Default for CodePoints {
     fn default() -> Self {
         Self {
             ber_bit: 12,
-            lists: [245, 249, 250, 251],
+            lists: [245, 249, 250, 251, 244],
             reflected_header: 246,
             fixed_header: 247,
             ber_pattern: 240,

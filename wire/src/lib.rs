@@ -3,7 +3,7 @@
 //! - [`stamp`] and [`tlv`]: STAMP base packets (RFC 8762) and TLV framing (RFC 8972).
 //! - [`values`]: the values of the standard TLVs. [`Key`]: both HMACs.
 //! - [`padding`] and [`check`]: wrong bits in the padding, and damage outside it.
-//! - [`lists`] and [`ErrorsWord`]: the four Hop-by-Hop STAMP TLVs.
+//! - [`lists`] and [`ErrorsWord`]: the Hop-by-Hop STAMP TLVs.
 //! - [`reflected`]: the TLVs that return an IP header or an extension header.
 //! - [`options`] and [`ioam`]: the IPv6 Hop-by-Hop header and the IOAM traces in it.
 //!

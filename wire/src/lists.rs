@@ -37,8 +37,9 @@ impl Direction {
     pub const BOTH: [Self; 2] = [Self::Forward, Self::Reverse];
 }
 
-/// One of the four TLVs.
+/// One of the draft's four TLVs, or bertrace's own fifth.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum List {
     /// Ingress and egress time, in NTP format.
     Delay,
@@ -48,17 +49,20 @@ pub enum List {
     Bandwidth,
     /// An [`ErrorsWord`] for the ingress interface.
     Errors,
+    /// An [`Identity`], which the draft's lists lack.
+    Identity,
 }
 
 impl List {
-    /// All four.
-    pub const ALL: [Self; 4] = [Self::Delay, Self::Loss, Self::Bandwidth, Self::Errors];
+    /// All five.
+    pub const ALL: [Self; 5] =
+        [Self::Delay, Self::Loss, Self::Bandwidth, Self::Errors, Self::Identity];
 
     /// The size of one hop's entry.
     pub const fn entry_len(self) -> usize {
         match self {
             Self::Delay | Self::Loss => 16,
-            Self::Bandwidth => 8,
+            Self::Bandwidth | Self::Identity => 8,
             Self::Errors => 4,
         }
     }
@@ -75,7 +79,7 @@ impl List {
 /// Where the lists of one direction stand in an unauthenticated STAMP payload.
 #[derive(Debug, Clone, PartialEq, Eq, Default)]
 pub struct Lists {
-    values: [Option<Range<usize>>; 4],
+    values: [Option<Range<usize>>; List::ALL.len()],
     sealed: bool,
     /// The last TLV of each of these types, and how many there are.
     padding: (Range<usize>, usize),
@@ -88,7 +92,7 @@ impl Lists {
     /// Walks the TLVs of `payload`.
     pub fn find(payload: &[u8], types: &CodePoints, direction: Direction) -> Result<Self, Error> {
         let mut lists = Self::default();
-        let mut seen = [0; 4];
+        let mut seen = [0; List::ALL.len()];
         let tlvs = tlv::iter(payload, stamp::Mode::Unauthenticated.base_len());
         for (count, tlv) in (1..).zip(tlvs) {
             if count > MAX_TLVS {
@@ -157,7 +161,7 @@ impl Lists {
         self.values[list as usize].is_some()
     }
 
-    /// Whether the packet carries none of the four.
+    /// Whether the packet carries no list.
     pub fn is_empty(&self) -> bool {
         self.values.iter().all(Option::is_none)
     }
@@ -194,12 +198,14 @@ impl Lists {
             counts,
             utilisation,
             errors,
+            identity: entry(List::Identity).and_then(|entry| Identity::decode(u64_at(entry, 0))),
         }
     }
 }
 
 /// One hop's entries. Each pair is ingress, then egress; `None` was not written or is not known.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
+#[non_exhaustive]
 pub struct Entries {
     /// Whether the Interface Errors list reaches as far as this hop.
     pub has_room: bool,
@@ -211,6 +217,40 @@ pub struct Entries {
     pub utilisation: [Option<u32>; 2],
     /// The ingress interface's errors.
     pub errors: Option<ErrorsWord>,
+    /// Who the node is.
+    pub identity: Option<Identity>,
+}
+
+/// A node and its two interfaces, by the IDs that it writes into IOAM traces.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct Identity {
+    /// The node, in 24 bits.
+    pub node_id: Option<u32>,
+    /// The interface by which the packet came.
+    pub ingress_id: Option<u16>,
+    /// The one by which it left.
+    pub egress_id: Option<u16>,
+}
+
+impl Identity {
+    /// The first octet of an entry that was written.
+    const WRITTEN: u64 = 1;
+    const NO_NODE: u32 = 0x00FF_FFFF;
+
+    /// The entry. What is not known is all ones.
+    pub fn encode(self) -> u64 {
+        let node = self.node_id.unwrap_or(Self::NO_NODE) & Self::NO_NODE;
+        let [ingress, egress] =
+            [self.ingress_id, self.egress_id].map(|id| u64::from(id.unwrap_or(u16::MAX)));
+        Self::WRITTEN << 56 | u64::from(node) << 32 | ingress << 16 | egress
+    }
+
+    fn decode(entry: u64) -> Option<Self> {
+        let [ingress_id, egress_id] =
+            [16, 0].map(|shift| Some((entry >> shift) as u16).filter(|&id| id != u16::MAX));
+        let node_id = Some((entry >> 32) as u32 & Self::NO_NODE).filter(|&id| id != Self::NO_NODE);
+        (entry >> 56 == Self::WRITTEN).then_some(Self { node_id, ingress_id, egress_id })
+    }
 }
 
 #[cfg(test)]
@@ -239,7 +279,8 @@ mod tests {
         let bytes = payload(
             "80f50020 0000000000000009 0000000000000000  0000000000000001 0000000000000002
              80f90010 0000000000000005 0000000000000004
-             80fa0010 00000000 00000000  00000000 ffffffff",
+             80fa0010 00000000 00000000  00000000 ffffffff
+             80f40010 00000000 00000000  01000007 0002ffff",
         );
         let lists = Lists::find(&bytes, &CodePoints::default(), Direction::Forward).unwrap();
         let first = Entries {
@@ -248,6 +289,7 @@ mod tests {
             utilisation: [Some(0), None],
             errors: None,
             has_room: false,
+            identity: Some(Identity { node_id: Some(7), ingress_id: Some(2), egress_id: None }),
         };
         assert_eq!(lists.read(&bytes, 1), first);
         assert_eq!(lists.read(&bytes, 2), Entries::default());

@@ -12,6 +12,9 @@ pub const MAX_PADDING: usize = 7;
 /// The most options, padding included, that a header may have to be searched.
 pub const MAX_OPTIONS: usize = 32;
 
+/// A header that holds nothing but padding. The kernel fills in its Next Header.
+pub const EMPTY_HEADER: [u8; 8] = [0, 0, PADN, 4, 0, 0, 0, 0];
+
 const PAD1: u8 = 0;
 const PADN: u8 = 1;
 

@@ -70,25 +70,36 @@ impl Received {
     }
 }
 
-/// The messages that send `outgoing` from `source`. `interface` is the link of a link-local one.
+/// The messages that send `outgoing` from `source`, by `interface` unless that is 0.
 pub(super) fn for_sending(outgoing: &Outgoing, source: IpAddr, interface: u32) -> Vec<u8> {
     let mut control = Vec::with_capacity(128 + outgoing.hop_by_hop.len());
     let mut push = |level, kind, data: &[u8]| push(&mut control, level, kind, data);
     let class = c_int::from(outgoing.traffic_class).to_ne_bytes();
     match source {
         IpAddr::V4(own) => {
-            push(IPPROTO_IP, libc::IP_PKTINFO, [[0; 4], own.octets(), [0; 4]].as_flattened());
+            push(
+                IPPROTO_IP,
+                libc::IP_PKTINFO,
+                [interface.to_ne_bytes(), own.octets(), [0; 4]].as_flattened(),
+            );
             push(IPPROTO_IP, libc::IP_TOS, &class);
         }
         IpAddr::V6(own) => {
-            let scope = if own.is_unicast_link_local() { interface } else { 0 };
             push(
                 IPPROTO_IPV6,
                 libc::IPV6_PKTINFO,
-                &[&own.octets()[..], &scope.to_ne_bytes()].concat(),
+                &[&own.octets()[..], &interface.to_ne_bytes()].concat(),
             );
             push(IPPROTO_IPV6, libc::IPV6_TCLASS, &class);
         }
+    }
+    if let Some(ttl) = outgoing.hop_limit {
+        let (level, kind) = if source.is_ipv6() {
+            (IPPROTO_IPV6, libc::IPV6_HOPLIMIT)
+        } else {
+            (IPPROTO_IP, libc::IP_TTL)
+        };
+        push(level, kind, &c_int::from(ttl).to_ne_bytes());
     }
     if !outgoing.hop_by_hop.is_empty() {
         push(IPPROTO_IPV6, libc::IPV6_HOPOPTS, &outgoing.hop_by_hop);

@@ -3,50 +3,41 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::AsRawFd;
 
-use bertrace_wire::lists::INITIAL_TTL;
+use bertrace_packet::{Injector, Neighbour};
 use etherparse::{
     IpDscp, IpEcn, IpHeaders, IpNumber, Ipv4Header, Ipv6Extensions, Ipv6Header, Ipv6RawExtHeader,
     PacketBuilder,
 };
-use nix::sys::socket::{MsgFlags, sendto};
-use socket2::{Domain, Type};
 
-use super::sys;
-use super::tap::ether_type;
 use crate::Outgoing;
 
-/// A member link, and the neighbour behind it.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Link {
-    pub device: u32,
-    pub neighbour: [u8; 6],
+/// A member's Micro-session ID unless it is given one: its interface index, folded into 1 to 65535.
+pub(super) fn default_id(device: u32) -> u16 {
+    (device.wrapping_sub(1) % 0xFFFF + 1) as u16
 }
 
-#[derive(Debug)]
-pub(super) struct Injector(socket2::Socket);
-
-impl Injector {
-    /// It needs `CAP_NET_RAW`.
-    pub fn open() -> io::Result<Self> {
-        socket2::Socket::new(Domain::PACKET, Type::DGRAM, None).map(Self)
-    }
-
-    /// `ends` are the source and the destination.
-    pub fn send(&self, outgoing: &Outgoing, ends: [SocketAddr; 2], link: Link) -> io::Result<()> {
-        let to = sys::link_address(ether_type(ends[0].is_ipv6()), link.device, link.neighbour);
-        let (packet, to) = packet(outgoing, ends).zip(to).ok_or(io::ErrorKind::InvalidInput)?;
-        Ok(sendto(self.0.as_raw_fd(), &packet, &to, MsgFlags::MSG_DONTWAIT).map(drop)?)
-    }
+/// `ends` are the source and the destination.
+pub(super) fn send(
+    injector: &Injector,
+    outgoing: &Outgoing,
+    ends: [SocketAddr; 2],
+    to: Neighbour,
+) -> io::Result<()> {
+    injector.send(&packet(outgoing, ends).ok_or(io::ErrorKind::InvalidInput)?, to)
 }
 
-fn packet(outgoing: &Outgoing, [source, destination]: [SocketAddr; 2]) -> Option<Vec<u8>> {
+/// The whole IP packet.
+pub(crate) fn packet(
+    outgoing: &Outgoing,
+    [source, destination]: [SocketAddr; 2],
+) -> Option<Vec<u8>> {
     let traffic_class = outgoing.traffic_class;
     let headers = match (source.ip(), destination.ip()) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
             let header =
-                Ipv4Header::new(0, INITIAL_TTL, IpNumber::UDP, from.octets(), to.octets()).ok()?;
+                Ipv4Header::new(0, outgoing.ttl(), IpNumber::UDP, from.octets(), to.octets())
+                    .ok()?;
             let (dscp, ecn) = (
                 IpDscp::try_new(traffic_class >> 2).ok()?,
                 IpEcn::try_new(traffic_class & 3).ok()?,
@@ -60,7 +51,7 @@ fn packet(outgoing: &Outgoing, [source, destination]: [SocketAddr; 2]) -> Option
             let (source, destination) = (from.octets(), to.octets());
             let header = Ipv6Header {
                 traffic_class,
-                hop_limit: INITIAL_TTL,
+                hop_limit: outgoing.ttl(),
                 source,
                 destination,
                 ..Ipv6Header::default()

@@ -1,21 +1,26 @@
 //! The sockets beside the state machines.
 
-mod client;
 mod clock;
 mod control;
 mod counts;
-mod filter;
+mod flows;
 mod member;
+mod prober;
+mod route;
 mod server;
 mod socket;
 mod sys;
-mod tap;
+mod trace;
 
 use std::time::Duration;
 
-pub use client::{Route, trace};
 pub use counts::ServerCounts;
+#[cfg(test)]
+pub(crate) use member::packet;
+pub use prober::{Prober, TestId};
+pub use route::Route;
 pub use server::Server;
+pub use trace::{Progress, trace};
 
 /// How soon a request to stop is noticed.
 const STOP_LATENCY: Duration = Duration::from_millis(100);

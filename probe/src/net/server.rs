@@ -3,18 +3,19 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
+use bertrace_packet::{Frame, Injector, Neighbour, Selection, Tap};
 use bertrace_transit::{Ports, Watcher};
 use bertrace_wire::tlv;
 use nix::net::if_::if_indextoname;
 
 use super::clock::Clock;
-use super::member::{Injector, Link};
+use super::member;
 use super::socket::{self, Buffers, Event, Socket};
-use super::tap::{Frame, Tap};
 use super::{STOP_LATENCY, ServerCounts};
 use crate::protection::mode_of;
 use crate::{Datagram, Disclosure, Error, Ignored, Outgoing, Reflector, ReflectorSettings};
@@ -49,20 +50,17 @@ impl Server {
     /// Listens on `addresses`. `[::]` stands for every IPv4 address too, unless one is listed with
     /// the same port, and for those alone on a host without IPv6.
     pub fn bind(addresses: &[SocketAddr], settings: ReflectorSettings) -> Result<Self, Error> {
-        let (mode, mut types) =
-            (mode_of(settings.authentication.as_ref()), vec![tlv::MICRO_SESSION]);
-        types.extend(settings.discloses(Disclosure::Mac).then_some(tlv::LOCATION));
-        types.extend(
-            settings
-                .discloses(Disclosure::IpHeader)
-                .then_some(settings.node.code_points.fixed_header),
-        );
         let (reflector, injector) = (Reflector::new(settings)?, Injector::open().ok());
         let mut listeners = Vec::new();
         for socket in bind_all(addresses)? {
             let tap = injector
                 .as_ref()
-                .map(|_| Tap::open(socket.local(), mode, types.clone()))
+                .map(|_| {
+                    Tap::open(
+                        socket.local().is_ipv6(),
+                        selection(reflector.settings(), socket.local(), false),
+                    )
+                })
                 .transpose();
             let tap = tap
                 .map_err(|cause| Error::Socket { action: "open a packet socket".into(), cause })?;
@@ -116,7 +114,8 @@ impl Server {
 
     fn step(&mut self, watcher: &Watcher, buffers: &mut Buffers) -> io::Result<()> {
         let sockets = self.listeners.iter().flat_map(|listener| listener.socket.fds());
-        let taps = self.listeners.iter().filter_map(|listener| listener.tap.as_ref().map(Tap::fd));
+        let taps =
+            self.listeners.iter().filter_map(|listener| listener.tap.as_ref().map(Tap::as_fd));
         let ready = socket::wait(sockets.chain(taps), STOP_LATENCY)?;
         let (sockets, taps) = ready.split_at(2 * self.listeners.len());
         let responder = &mut self.responder;
@@ -124,6 +123,12 @@ impl Server {
             responder.reflector.set_clock(quality);
             let sessions = responder.reflector.expire(responder.clock.now());
             responder.counts.sessions.store(sessions as u64, Ordering::Relaxed);
+            let has_members = watcher.ports().has_members();
+            for Listener { socket, tap } in &mut self.listeners {
+                let selection =
+                    selection(responder.reflector.settings(), socket.local(), has_members);
+                tap.as_mut().map(|tap| tap.select(selection)).transpose()?;
+            }
         }
         for (listener, ready) in self.listeners.iter_mut().zip(sockets.chunks(2)) {
             if taps.iter().any(|flags| !flags.is_empty()) {
@@ -134,7 +139,7 @@ impl Server {
                     responder.answer(&request, listener, &watcher.ports())
                 }
                 Some(Event::Group) => responder.counts.add(Err(Ignored::Group)),
-                Some(Event::Left { ticket, unix_nanos }) => {
+                Some(Event::Left { ticket, unix_nanos, .. }) => {
                     responder.reflector.handle_sent(ticket, unix_nanos)
                 }
                 _ => {}
@@ -146,7 +151,7 @@ impl Server {
 
 impl Responder {
     fn answer(&mut self, request: &Datagram, listener: &mut Listener, ports: &Ports) {
-        let frame = listener.tap.as_mut().and_then(|tap| tap.find(request));
+        let frame = listener.tap.as_mut().and_then(|tap| tap.find(request.source, request.payload));
         // A frame that came by a member has that member's reading.
         let member = frame.as_ref().filter(|frame| {
             frame.device != request.interface && ports.master(frame.device).is_some()
@@ -167,12 +172,12 @@ impl Responder {
         let sent = match link.zip(self.injector.as_ref()) {
             _ if outcome.is_err() => Ok(()),
             Some((link, injector)) if reply.by_member => {
-                injector.send(reply, [request.destination, request.source], link)
+                member::send(injector, reply, [request.destination, request.source], link)
             }
             _ => listener.socket.send(
                 reply,
                 request.destination.ip(),
-                request.interface,
+                link_of(&request),
                 request.source,
             ),
         };
@@ -191,20 +196,35 @@ impl Responder {
             (!self.member_ids.is_empty()).then(|| if_indextoname(device).ok()?.into_string().ok());
         name.flatten()
             .and_then(|name| self.member_ids.get(&name).copied())
-            .unwrap_or(default_member_id(device))
+            .unwrap_or(member::default_id(device))
     }
 }
 
-/// The interface index, folded into 1 to 65535.
-pub(super) fn default_member_id(device: u32) -> u16 {
-    (device.wrapping_sub(1) % 0xFFFF + 1) as u16
+/// The requests whose frame is needed. On a host with a bond that is all, for the member's reading.
+fn selection(settings: &ReflectorSettings, local: SocketAddr, has_members: bool) -> Selection {
+    if has_members {
+        return Selection::Port(local.port());
+    }
+    let mut types = vec![tlv::MICRO_SESSION];
+    types.extend(settings.discloses(Disclosure::Mac).then_some(tlv::LOCATION));
+    types.extend(
+        settings.discloses(Disclosure::IpHeader).then_some(settings.node.code_points.fixed_header),
+    );
+    Selection::Tlvs(local.port(), mode_of(settings.authentication.as_ref()), types)
+}
+
+/// The interface that a reply must leave by, which only a link-local address fixes; else 0.
+fn link_of(request: &Datagram) -> u32 {
+    let is_link_local =
+        matches!(request.destination, SocketAddr::V6(own) if own.ip().is_unicast_link_local());
+    if is_link_local { request.interface } else { 0 }
 }
 
 /// The way back by a frame's member. There is none from under a VLAN, whose tag is gone by now.
-fn link_back(frame: &Frame, interface: u32, ports: &Ports) -> Option<Link> {
-    let neighbour = frame.source_mac[..].try_into().ok()?;
+fn link_back(frame: &Frame, interface: u32, ports: &Ports) -> Option<Neighbour> {
+    let mac = frame.source_mac[..].try_into().ok()?;
     (ports.master(frame.device) == Some(interface))
-        .then_some(Link { device: frame.device, neighbour })
+        .then_some(Neighbour { device: frame.device, mac })
 }
 
 fn bind_all(addresses: &[SocketAddr]) -> Result<Vec<Socket>, Error> {

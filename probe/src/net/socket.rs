@@ -9,16 +9,17 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::Duration;
 
+use bertrace_packet::{Head, divide_by_checksum, head};
 use bertrace_transit::unix_nanos;
 use bertrace_wire::lists::INITIAL_TTL;
 use bertrace_wire::options::MAX_HEADER_LEN;
 use nix::errno::Errno;
 use nix::libc;
 use nix::poll::{PollFd, PollFlags, ppoll};
-use nix::sys::socket::{MsgFlags, SockaddrStorage, getsockopt, recvmsg, setsockopt, sockopt};
+use nix::sys::socket::{MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt};
 use socket2::{Domain, MsgHdr, Type};
 
-use super::{control, filter, sys};
+use super::{control, sys};
 use crate::{Datagram, Outgoing};
 
 /// How many datagrams can wait for the time at which they really left.
@@ -26,12 +27,8 @@ const MAX_WAITING: usize = 256;
 /// The receive buffer that is asked for. The system's limit may be lower.
 const BUFFER_LEN: usize = 4 << 20;
 
-/// Enough of a STAMP packet to tell it from others: it holds the number and the transmit time.
-pub(super) type Head = [u8; 28];
-
-pub(super) fn head(payload: &[u8]) -> Head {
-    std::array::from_fn(|at| payload.get(at).copied().unwrap_or(0))
-}
+/// The origin and the type of that ICMP message, for each IP version.
+const TIME_EXCEEDED: [(u8, u8); 2] = [(libc::SO_EE_ORIGIN_ICMP, 11), (libc::SO_EE_ORIGIN_ICMP6, 3)];
 
 /// Room for one datagram with all that comes with it.
 #[derive(Debug)]
@@ -56,12 +53,19 @@ pub(super) enum Event<'a> {
     Datagram(Datagram<'a>),
     /// A datagram to a group or broadcast address.
     Group,
-    /// The datagram with this ticket was handed to the driver.
+    /// The datagram to `destination` with this ticket was handed to the driver.
     Left {
+        destination: SocketAddr,
         ticket: u32,
         unix_nanos: u64,
     },
-    /// An ICMP error about a datagram to `destination`. `info` is the MTU where that is the cause.
+    /// The TTL of a datagram to `destination` ran out at `router`, which has `quoted` its payload.
+    Expired {
+        destination: SocketAddr,
+        router: IpAddr,
+        quoted: &'a [u8],
+    },
+    /// Another ICMP error about one. `info` is the MTU where that is the cause.
     Refused {
         destination: SocketAddr,
         cause: Errno,
@@ -71,6 +75,7 @@ pub(super) enum Event<'a> {
 
 #[derive(Debug)]
 struct Waiting {
+    destination: SocketAddr,
     ticket: u32,
     head: Head,
     len: usize,
@@ -100,9 +105,7 @@ impl Socket {
             setsockopt(&second, sys::Ipv4SendNoChecksum, &true)?;
         }
         second.bind(&local.into())?;
-        let mut program = filter::by_checksum(address.is_ipv6());
-        let program = libc::sock_fprog { len: program.len() as u16, filter: program.as_mut_ptr() };
-        setsockopt(&first, sockopt::AttachReusePortCbpf, &program)?;
+        divide_by_checksum(&first, address.is_ipv6())?;
         Ok(Self { halves: [first, second], local, waiting: VecDeque::new() })
     }
 
@@ -186,8 +189,14 @@ impl Socket {
             // An error that found no room in the queue stays pending until it is fetched.
             return self.halves[half].take_error().map(|_| None);
         };
-        let Some((error, _)) = buffers.received.error else { return Ok(None) };
+        let Some((error, router)) = buffers.received.error else { return Ok(None) };
+        let is_expiry = TIME_EXCEEDED.contains(&(error.ee_origin, error.ee_type));
         Ok(match error.ee_origin {
+            _ if is_expiry => destination.zip(router).map(|(destination, router)| Event::Expired {
+                destination,
+                router,
+                quoted: &buffers.payload[..len],
+            }),
             libc::SO_EE_ORIGIN_TIMESTAMPING => {
                 // The whole frame comes back, and ends with the payload.
                 let frame = &buffers.payload[..len];
@@ -196,8 +205,11 @@ impl Socket {
                 };
                 let sent =
                     self.waiting.iter().rposition(is_it).and_then(|at| self.waiting.remove(at));
-                sent.zip(buffers.received.time)
-                    .map(|(sent, unix_nanos)| Event::Left { ticket: sent.ticket, unix_nanos })
+                sent.zip(buffers.received.time).map(|(sent, unix_nanos)| Event::Left {
+                    destination: sent.destination,
+                    ticket: sent.ticket,
+                    unix_nanos,
+                })
             }
             libc::SO_EE_ORIGIN_ICMP | libc::SO_EE_ORIGIN_ICMP6 => {
                 destination.map(|destination| Event::Refused {
@@ -244,7 +256,7 @@ impl Socket {
         Ok(Some((message.bytes, address)))
     }
 
-    /// Sends from `source`. `interface` is the link of a link-local one.
+    /// Sends from `source`, by `interface` unless that is 0.
     pub fn send(
         &mut self,
         outgoing: &Outgoing,
@@ -262,6 +274,7 @@ impl Socket {
                 self.waiting.pop_front();
             }
             self.waiting.push_back(Waiting {
+                destination,
                 ticket,
                 head: head(&outgoing.payload),
                 len: outgoing.payload.len(),
@@ -277,6 +290,8 @@ fn open(address: SocketAddr) -> io::Result<socket2::Socket> {
     socket.set_recv_buffer_size(BUFFER_LEN)?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
+        // The kernel derives it from the addresses and ports, so a flow keeps its label.
+        setsockopt(&socket, sys::AutomaticFlowLabel, &true)?;
         socket.set_unicast_hops_v6(INITIAL_TTL.into())?;
         setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
         setsockopt(&socket, sockopt::Ipv6RecvHopLimit, &true)?;
@@ -293,7 +308,7 @@ fn open(address: SocketAddr) -> io::Result<socket2::Socket> {
     Ok(socket)
 }
 
-fn any_address(is_ipv6: bool) -> SocketAddr {
+pub(super) fn any_address(is_ipv6: bool) -> SocketAddr {
     if is_ipv6 { (Ipv6Addr::UNSPECIFIED, 0).into() } else { (Ipv4Addr::UNSPECIFIED, 0).into() }
 }
 
@@ -309,18 +324,6 @@ pub(super) fn wait<'a>(
         }
         Err(errno) => Err(errno.into()),
     }
-}
-
-/// The source address for `peer`, and what the kernel knows of the path MTU. It sends nothing.
-pub(super) fn route_to(peer: SocketAddr) -> io::Result<(IpAddr, usize)> {
-    let socket = std::net::UdpSocket::bind(any_address(peer.is_ipv6()))?;
-    socket.connect(peer)?;
-    let mtu = if peer.is_ipv6() {
-        getsockopt(&socket, sys::Ipv6Mtu)
-    } else {
-        getsockopt(&socket, sockopt::IpMtu)
-    };
-    Ok((socket.local_addr()?.ip(), mtu? as usize))
 }
 
 /// Whether this process may send Hop-by-Hop headers, which takes `CAP_NET_RAW`. A refusal from

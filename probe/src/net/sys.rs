@@ -1,22 +1,20 @@
 //! What `nix` has no safe names for.
 #![allow(unsafe_code)]
 
-use nix::sys::socket::{LinkAddr, SockaddrLike};
 use nix::{getsockopt_impl, libc, setsockopt_impl, sockopt_impl};
 
 const UDP_NO_CHECK6_TX: libc::c_int = 101;
 const UDP_NO_CHECK6_RX: libc::c_int = 102;
-const PACKET_ORIGDEV: libc::c_int = 9;
 
 sockopt_impl!(ReceiveHopByHop, SetOnly, libc::IPPROTO_IPV6, libc::IPV6_RECVHOPOPTS, bool);
 sockopt_impl!(ReceiveDestinationOptions, SetOnly, libc::IPPROTO_IPV6, libc::IPV6_RECVDSTOPTS, bool);
 sockopt_impl!(ReceiveRouting, SetOnly, libc::IPPROTO_IPV6, libc::IPV6_RECVRTHDR, bool);
+sockopt_impl!(AutomaticFlowLabel, SetOnly, libc::IPPROTO_IPV6, libc::IPV6_AUTOFLOWLABEL, bool);
 sockopt_impl!(Ipv6Mtu, GetOnly, libc::IPPROTO_IPV6, libc::IPV6_MTU, libc::c_int);
 sockopt_impl!(Ipv4MtuDiscovery, SetOnly, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::c_int);
 sockopt_impl!(Ipv4SendNoChecksum, SetOnly, libc::SOL_SOCKET, libc::SO_NO_CHECK, bool);
 sockopt_impl!(Ipv6SendNoChecksum, SetOnly, libc::IPPROTO_UDP, UDP_NO_CHECK6_TX, bool);
 sockopt_impl!(Ipv6ReceiveNoChecksum, SetOnly, libc::IPPROTO_UDP, UDP_NO_CHECK6_RX, bool);
-sockopt_impl!(OriginalDevice, SetOnly, libc::SOL_PACKET, PACKET_ORIGDEV, bool);
 
 /// The state of the kernel's clock.
 pub(super) fn timex() -> Option<libc::timex> {
@@ -26,19 +24,4 @@ pub(super) fn timex() -> Option<libc::timex> {
         let mut timex: libc::timex = std::mem::zeroed();
         (libc::adjtimex(&raw mut timex) >= 0).then_some(timex)
     }
-}
-
-/// The address of a packet socket: an Ethernet type, an interface or 0 for all, and a neighbour.
-pub(super) fn link_address(ether_type: u16, interface: u32, mac: [u8; 6]) -> Option<LinkAddr> {
-    let address = libc::sockaddr_ll {
-        sll_family: libc::AF_PACKET as u16,
-        sll_protocol: ether_type.to_be(),
-        sll_ifindex: interface as i32,
-        sll_hatype: 0,
-        sll_pkttype: 0,
-        sll_halen: mac.len() as u8,
-        sll_addr: std::array::from_fn(|at| mac.get(at).copied().unwrap_or(0)),
-    };
-    // SAFETY: the pointer is to a whole `sockaddr_ll`, which the call copies.
-    unsafe { LinkAddr::from_raw((&raw const address).cast(), None) }
 }

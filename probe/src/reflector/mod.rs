@@ -14,6 +14,7 @@ use bertrace_transit::{Node, Port};
 use bertrace_wire::Seal;
 use bertrace_wire::check::Check;
 use bertrace_wire::ioam::{Allocation, Shape};
+use bertrace_wire::options::EMPTY_HEADER;
 use bertrace_wire::stamp::{Mode, Origin, Reply, Request};
 use bertrace_wire::tlv::{self, Tlv, flag};
 use bertrace_wire::values::{FollowUp, MicroSession, TimestampInformation};
@@ -228,9 +229,8 @@ impl Reflector {
         reply: &mut Outgoing,
     ) {
         let (settings, types) = (&self.settings, &self.settings.node.code_points);
-        if settings.authentication.is_none()
-            && self.tlvs.iter().any(|tlv| types.list_of(tlv.kind).is_some())
-        {
+        let has_lists = self.tlvs.iter().any(|tlv| types.list_of(tlv.kind).is_some());
+        if has_lists && settings.authentication.is_none() {
             let (ends, times) =
                 ([request.source, request.destination], [request.received, now.unix_nanos]);
             self.node.end_tlvs(&mut reply.payload, ends, request.ttl, ingress, times);
@@ -239,6 +239,13 @@ impl Reflector {
         let shape = self.node.end_trace(&mut header, request.ttl, ingress, request.received);
         let shape = shape.filter(|_| settings.discloses(Disclosure::ExtensionHeaders));
         reply.hop_by_hop.extend(shape.iter().flat_map(Shape::header));
+        // That keeps the replies without a trace on the path of those with one.
+        if has_lists
+            && request.hop_by_hop.get(1..) == Some(&EMPTY_HEADER[1..])
+            && settings.discloses(Disclosure::ExtensionHeaders)
+        {
+            reply.hop_by_hop.extend(EMPTY_HEADER);
+        }
 
         let previous = session
             .filter(|_| settings.stateful)

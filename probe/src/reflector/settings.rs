@@ -126,6 +126,8 @@ impl ReflectorSettings {
                 "the session timeout is {:?}, but must be from 1s to 7 days",
                 self.session_timeout
             )
+        } else if self.short_requests && self.authentication.is_some() {
+            "TWAMP Light has no key".into()
         } else if self.pattern.is_empty() {
             "the pattern is empty".into()
         } else {

@@ -23,28 +23,53 @@ pub struct Hop {
     pub ingress_id: Option<u16>,
     /// The IOAM ID of the interface by which they leave.
     pub egress_id: Option<u16>,
+    /// The name of the interface by which probes enter it.
+    pub ingress_name: Option<String>,
+    /// The name of the one by which they leave.
+    pub egress_name: Option<String>,
     /// How the node's reading came, or why none did.
     pub source: HopSource,
     /// The link's delivered BER.
     pub ber: Option<Ber>,
+    /// The same in the latest reply. It differs where an alarm has cleared during the test.
+    pub latest_ber: Option<Ber>,
     /// Its BER before FEC.
     pub pre_fec_ber: Option<Ber>,
     /// Whether the node's alarm for it is raised.
     pub anomalous: bool,
+    /// The replies that had the node's reading.
+    pub replies: u64,
+    /// Those of them in which the alarm was raised.
+    pub alarms: u64,
     /// The frames that the node dropped for their CRC, in its window.
     pub crc_drops: Option<u64>,
     /// The share of the link's speed in use, from 0 to 1.
     pub utilisation: Option<f64>,
-    /// The time from the previous node to this one. It includes the offset between their clocks.
+    /// The most that it was during the test.
+    pub peak_utilisation: Option<f64>,
+    /// The time from the previous node to this one; see [`Path::clocks_differ`](super::Path::clocks_differ).
     pub delay_ms: Option<Spread>,
     /// The time inside the node.
     pub residence_ms: Option<Spread>,
     /// Probes lost on the link.
     pub loss: Option<Loss>,
+    /// Where the previous node does not count: probes lost since the last one that does.
+    pub span_loss: Option<SpanLoss>,
     /// Probes that the node received and did not send on.
     pub node_loss: Option<Loss>,
     /// The wrong padding bits that this node was the first to count.
     pub padding: Option<PaddingErrors>,
+}
+
+/// Probes lost on several links in a row.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SpanLoss {
+    /// The first of those links.
+    pub first_hop: usize,
+    /// The probes.
+    #[serde(flatten)]
+    pub loss: Loss,
 }
 
 /// Damage that passed every CRC, between two nodes that count it.
@@ -57,11 +82,18 @@ pub struct PaddingErrors {
     pub packets: u64,
     /// Those in which the count rose.
     pub errored_packets: u64,
+    /// The bits of their padding.
+    pub bits: u64,
     /// By how much it rose altogether.
     pub bit_errors: u64,
 }
 
 impl Hop {
+    /// Whether the reading is only that no error was seen, among an unknown number of bits.
+    pub fn is_unbounded(&self) -> bool {
+        self.source == HopSource::Ioam && self.ber.is_some_and(|ber| ber.bound)
+    }
+
     /// Whether the link has a BER of either kind.
     pub fn is_measured(&self) -> bool {
         self.ber.is_some() || self.pre_fec_ber.is_some()
@@ -80,7 +112,7 @@ pub enum HopSource {
     NoRoom,
     /// The probes carried neither the Interface Errors TLV nor a trace.
     NotAsked,
-    /// It wrote, but no reply with its entry came intact.
+    /// It wrote, but no reply with its reading came intact.
     Damaged,
     /// It wrote only an IOAM entry, whose BER, if it has one, is in steps of 3e-8.
     Ioam,
@@ -98,7 +130,7 @@ pub struct Ber {
     pub kind: BerKind,
     /// Wrong bits per bit.
     pub value: f64,
-    /// No error was seen, and `value` is the 95 % upper bound.
+    /// No error was seen, and `value` is the 95 % upper bound; but see [`Hop::is_unbounded`].
     pub bound: bool,
 }
 

@@ -1,13 +1,15 @@
 //! The result of a trace. Its fields are the keys of `trace --json`.
 
 mod hop;
+mod judgement;
 mod reflector;
 mod residual;
 
 use std::fmt;
 use std::net::IpAddr;
 
-pub use hop::{Ber, BerKind, Hop, HopSource, PaddingErrors};
+pub use hop::{Ber, BerKind, Hop, HopSource, PaddingErrors, SpanLoss};
+pub use judgement::{Cause, Remark, RemarkKind, Suspect};
 pub use reflector::{AccessReport, ClassOfService, Clock, Location, Member, Peer, Refusal};
 pub use residual::{Alarm, BitErrors, Interval, Residual};
 use serde::{Deserialize, Serialize};
@@ -27,7 +29,11 @@ pub struct Report {
     pub port: u16,
     /// The conclusion.
     pub verdict: Verdict,
-    /// Probes sent, without those that explored the path beforehand.
+    /// The sender's address, once a reply has come to it.
+    pub source: Option<IpAddr>,
+    /// The number of flows.
+    pub flows: usize,
+    /// Probes sent by all of them, without those that explored the path beforehand.
     pub sent: u64,
     /// Probes answered in time.
     pub received: u64,
@@ -53,6 +59,10 @@ pub struct Report {
     pub reflector: Peer,
     /// The links to blame.
     pub suspects: Vec<Suspect>,
+    /// What else there is to say of links.
+    pub remarks: Vec<Remark>,
+    /// If no reply came: the farthest router that was reached.
+    pub last_router: Option<Router>,
     /// Each way there and back that the probes took.
     pub paths: Vec<Path>,
     /// What limited the test, as sentences.
@@ -123,39 +133,28 @@ pub struct Split {
 }
 
 impl Split {
+    pub(crate) fn plus(self, other: Self) -> Self {
+        Self {
+            forward: self.forward + other.forward,
+            reverse: self.reverse + other.reverse,
+            undetermined: self.undetermined + other.undetermined,
+        }
+    }
+
     /// All of them.
     pub fn total(&self) -> u64 {
         self.forward + self.reverse + self.undetermined
     }
 }
 
-/// The kind of evidence against a suspect.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
+/// A router on the way out.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
-pub enum Cause {
-    /// The receiving node's CRC or FEC counters have raised its alarm.
-    LinkErrors,
-    /// The padding of probes gains wrong bits there, behind a valid CRC.
-    SilentCorruption,
-}
-
-/// One direction of one link, or of a span of links, and the evidence against it.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Suspect {
-    /// The index in [`Report::paths`].
-    pub path: usize,
-    /// The direction.
-    pub direction: Direction,
-    /// The hop in that direction.
+pub struct Router {
+    /// Its distance.
     pub hop: usize,
-    /// The first link of the span that ends with `hop`; the same for a single link.
-    pub first_hop: usize,
-    /// The kind of evidence.
-    pub cause: Cause,
-    /// The evidence, in words.
-    pub reason: String,
+    /// Its address.
+    pub address: IpAddr,
 }
 
 /// The links there and back.
@@ -166,6 +165,15 @@ pub struct Path {
     pub forward: Vec<Hop>,
     /// From the reflector to the sender.
     pub reverse: Vec<Hop>,
+    /// The source port of each flow that took it.
+    pub source_ports: Vec<u16>,
+    /// The replies that came by it.
+    pub replies: u64,
+    /// When the first and the last of them came, in seconds from the start of the test.
+    pub seen_s: [f64; 2],
+    /// Whether some one-way delay was impossible. Each hop's delay is then half of its link's round
+    /// trip, where the way back uses the same link. Otherwise it includes any smaller offset.
+    pub clocks_differ: bool,
 }
 
 impl Path {

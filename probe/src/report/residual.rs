@@ -44,8 +44,8 @@ pub struct BitErrors {
     pub bits: u64,
     /// The wrong ones.
     pub bit_errors: u64,
-    /// Wrong bits per bit. `None` if nothing was compared, or if no error was seen while a UDP
-    /// checksum would have kept it from arriving.
+    /// Wrong bits per bit. `None` if nothing was compared, or if a UDP checksum kept most damage
+    /// from arriving.
     pub ber: Option<f64>,
     /// The most wrong bits in a row, if they were counted.
     pub max_burst: Option<u32>,

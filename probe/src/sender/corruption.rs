@@ -3,6 +3,7 @@
 use bertrace_wire::ErrorsValue;
 use bertrace_wire::lists::Entries;
 
+use super::hop_data::Seen;
 use super::vote::Vote;
 use crate::report::PaddingErrors;
 
@@ -18,6 +19,8 @@ pub(super) enum Certainty {
 pub(super) struct Rise {
     first_hop: usize,
     bits: u64,
+    /// Of how many.
+    compared: u64,
 }
 
 /// A node's count. One that writes anything else has found no wrong bit.
@@ -27,15 +30,16 @@ pub(super) fn count(entries: &Entries) -> Option<u64> {
         .map(|word| if let ErrorsValue::PaddingErrors(count) = word.value { count } else { 0 })
 }
 
-/// The rise at each hop that counts. `entries` starts with the end that sent, and the other end
-/// counted `at_end`. `None` if the count ever falls, since then some entry is probably damaged.
-pub(super) fn rises(entries: &[Entries], at_end: u32) -> Option<Vec<(usize, Rise)>> {
-    let last = entries.len() - 1;
-    let routers = (1..last).filter_map(|hop| Some((hop, count(&entries[hop])?)));
+/// The rise at each hop that counts. `nodes` starts with the end that sent, and the other end
+/// counted `at_end` wrong bits among `compared`. `None` if the count ever falls, since then some
+/// entry is probably damaged.
+pub(super) fn rises(nodes: &[Seen], at_end: u32, compared: u64) -> Option<Vec<(usize, Rise)>> {
+    let last = nodes.len() - 1;
+    let routers = (1..last).filter_map(|hop| Some((hop, count(&nodes[hop].entries)?)));
     let mut previous = (0, 0);
     let rise = |(hop, count): (usize, u64)| {
         let (since, before) = std::mem::replace(&mut previous, (hop, count));
-        Some((hop, Rise { first_hop: since + 1, bits: count.checked_sub(before)? }))
+        Some((hop, Rise { first_hop: since + 1, bits: count.checked_sub(before)?, compared }))
     };
     routers.chain([(last, at_end.into())]).map(rise).collect()
 }
@@ -58,18 +62,56 @@ impl Rises {
         figures.packets += 1;
         figures.errored_packets += u64::from(rise.bits > 0);
         figures.bit_errors += rise.bits;
+        figures.bits += rise.compared;
+    }
+
+    pub fn absorb(&mut self, other: &Self) {
+        for (own, other) in self.0.iter_mut().zip(other.0) {
+            own.figures = sum(own.figures, other.figures);
+            own.first_hop
+                .iter_mut()
+                .zip(&other.first_hop)
+                .for_each(|(own, other)| own.absorb(other));
+        }
+    }
+
+    pub fn errored_packets(&self) -> u64 {
+        self.0.iter().map(|tally| tally.figures.errored_packets).sum()
     }
 
     pub fn figures(&self) -> Option<PaddingErrors> {
         let [sure, doubtful] = self.0.map(|tally| tally.figures);
         let spans =
             [1, 0].into_iter().flat_map(|rose| self.0.map(|tally| tally.first_hop[rose].winner()));
-        Some(PaddingErrors {
-            first_hop: spans.flatten().next()?,
-            packets: sure.packets + doubtful.packets,
-            errored_packets: sure.errored_packets + doubtful.errored_packets,
-            bit_errors: sure.bit_errors + doubtful.bit_errors,
-        })
+        Some(PaddingErrors { first_hop: spans.flatten().next()?, ..sum(sure, doubtful) })
+    }
+}
+
+fn sum(one: PaddingErrors, other: PaddingErrors) -> PaddingErrors {
+    PaddingErrors {
+        packets: one.packets + other.packets,
+        errored_packets: one.errored_packets + other.errored_packets,
+        bits: one.bits + other.bits,
+        bit_errors: one.bit_errors + other.bit_errors,
+        ..one
+    }
+}
+
+/// Keeps rare damage in mind over several rounds of an endless test.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Memory {
+    count: u64,
+    quiet_rounds: u32,
+}
+
+impl Memory {
+    const ROUNDS: u32 = 6;
+
+    /// Ends a round, and returns whether a `count` of errors is 0, or has not moved for long.
+    pub fn lapses(&mut self, count: u64) -> bool {
+        let has_moved = std::mem::replace(&mut self.count, count) != count;
+        self.quiet_rounds = if has_moved { 0 } else { self.quiet_rounds.saturating_add(1) };
+        count == 0 || self.quiet_rounds >= Self::ROUNDS
     }
 }
 

@@ -44,31 +44,36 @@ impl Trial {
 pub(super) struct Exploration {
     trace: Trial,
     zero_checksum: Trial,
+    /// When it began, and the probes sent since.
+    began: Duration,
+    sent: u32,
 }
 
 impl Exploration {
-    /// What the probe with this number tries. A round has every combination.
-    pub fn features(sequence: u32) -> Features {
+    pub fn new(began: Duration) -> Self {
+        Self { began, ..Self::default() }
+    }
+
+    /// What the next probe tries. A round has every combination.
+    pub fn features(&self) -> Features {
         Features {
-            trace: sequence.is_multiple_of(2),
-            zero_checksum: matches!(sequence % ROUND, 0 | 3),
+            trace: self.sent.is_multiple_of(2),
+            zero_checksum: matches!(self.sent % ROUND, 0 | 3),
         }
     }
 
-    /// The pause behind the probe with this number.
-    pub fn pause(sequence: u32) -> Duration {
-        if sequence % ROUND == ROUND - 1 { ROUND_INTERVAL } else { Duration::ZERO }
+    /// Whether to stop before the next probe, with or without an answer.
+    pub fn gives_up(&self, now: Duration, timeout: Duration) -> bool {
+        let is_overdue = self.sent > 0 && now >= self.began + timeout;
+        self.sent.is_multiple_of(ROUND) && (self.sent / ROUND >= MAX_ROUNDS || is_overdue)
     }
 
-    /// Whether to stop before the probe with this number, with or without an answer.
-    pub fn gives_up(sequence: u32, is_overdue: bool) -> bool {
-        sequence.is_multiple_of(ROUND)
-            && (sequence / ROUND >= MAX_ROUNDS || (sequence > 0 && is_overdue))
-    }
-
-    pub fn add_probe(&mut self, sent: Features) {
+    /// Returns the pause behind the probe.
+    pub fn add_probe(&mut self, sent: Features) -> Duration {
         self.trace.was_sent |= sent.trace;
         self.zero_checksum.was_sent |= sent.zero_checksum;
+        self.sent += 1;
+        if self.sent.is_multiple_of(ROUND) { ROUND_INTERVAL } else { Duration::ZERO }
     }
 
     pub fn add_reply(&mut self, sent: Features) {

@@ -1,7 +1,7 @@
 //! Takes one reply apart into what each hop wrote.
 
-use bertrace_wire::ioam::{NodeData, Search, Trace};
-use bertrace_wire::lists::{Direction, Entries, INITIAL_TTL, Lists};
+use bertrace_wire::ioam::{BerField, Search, Trace};
+use bertrace_wire::lists::{Direction, Entries, INITIAL_TTL, Identity, List, Lists};
 use bertrace_wire::{Timestamp, reflected};
 
 use super::ledger::Sent;
@@ -12,15 +12,27 @@ use crate::report::Refusal;
 /// How many nanoseconds a node's clock may be corrected by while it holds a packet.
 const CLOCK_SLACK: i64 = 100_000;
 
+/// One node, as one reply shows it.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Seen {
+    pub entries: Entries,
+    /// Whether the Identity list reaches this far, so that an empty entry says something too.
+    pub is_listed: bool,
+    /// Its entry in the IOAM trace.
+    pub traced: Option<(Identity, Option<BerField>)>,
+    /// Whether the trace had run out of room before it.
+    pub is_past_trace: bool,
+}
+
 /// The hops of both directions, as one reply shows them.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct HopData {
     /// By direction: the end that sent, then each hop.
-    pub entries: [Vec<Entries>; 2],
-    /// By direction: the Hop-by-Hop header, and the TTL that its packet started with.
-    headers: [(Vec<u8>, u8); 2],
+    pub nodes: [Vec<Seen>; 2],
     /// Whether the TTL that the reflector reports cannot be the one that it received.
     pub ttl_is_unknown: bool,
+    /// Whether the reply left with a TTL from which no router can derive its place in a list.
+    pub reply_ttl_is_low: bool,
     /// Whether the reflector returned the lists without knowing them.
     pub reflector_is_foreign: bool,
 }
@@ -42,6 +54,10 @@ impl HopData {
             .filter(|&hops| hops <= MAX_HOPS);
         let hops = [forward_hops.unwrap_or(reverse_hops), reverse_hops];
 
+        // Two flipped bits can cancel in a checksum, so what cannot be true is left out.
+        let arrived = Timestamp::from_unix_nanos(datagram.received);
+        let inside = -CLOCK_SLACK..=arrived.nanos_since(probe.left).saturating_add(CLOCK_SLACK);
+        let is_possible = |[came, left]: &[Timestamp; 2]| inside.contains(&left.nanos_since(*came));
         let [mut forward, mut reverse] = Direction::BOTH.map(|direction| {
             // An authenticated test has no lists.
             let lists = settings
@@ -49,45 +65,42 @@ impl HopData {
                 .is_none()
                 .then(|| Lists::find(reply.usable, &settings.code_points, direction));
             let lists = lists.and_then(Result::ok).unwrap_or_default();
-            (0..=hops[direction as usize])
-                .map(|hop| lists.read(reply.usable, hop))
-                .collect::<Vec<_>>()
+            let read = |hop| {
+                let mut entries = lists.read(reply.usable, hop);
+                entries.times = entries.times.filter(is_possible);
+                entries.counts = entries
+                    .counts
+                    .filter(|counts| counts.iter().all(|&count| Some(count) <= probe.loss_count));
+                Seen {
+                    entries,
+                    is_listed: lists.slot(List::Identity, hop).is_some(),
+                    ..Seen::default()
+                }
+            };
+            (0..=hops[direction as usize]).map(read).collect::<Vec<_>>()
         });
-        // Two flipped bits can cancel in a checksum, so what cannot be true is left out.
-        let round_trip = Timestamp::from_unix_nanos(datagram.received).nanos_since(probe.left);
-        let is_possible = |[arrived, left]: &[Timestamp; 2]| {
-            (-CLOCK_SLACK..=round_trip.saturating_add(CLOCK_SLACK))
-                .contains(&left.nanos_since(*arrived))
+        let set_end = |end: &mut Seen, time, count: Option<u64>| {
+            *end = Seen::default();
+            (end.entries.times, end.entries.counts) =
+                (Some([time; 2]), count.map(|count| [count; 2]));
         };
-        for entries in forward.iter_mut().chain(&mut reverse) {
-            entries.times = entries.times.filter(is_possible);
-            entries.counts = entries
-                .counts
-                .filter(|counts| counts.iter().all(|&count| Some(count) <= probe.loss_count));
-        }
-        let end = |time, count: Option<u64>| Entries {
-            times: Some([time; 2]),
-            counts: count.map(|c| [c; 2]),
-            ..Entries::default()
-        };
-        forward[0] = end(probe.left, probe.loss_count);
-        let reflector = &mut forward[hops[0]];
-        reflector.times = reply.times.filter(is_possible);
-        reverse[0] = *reflector;
-        reverse[hops[1]] = end(
-            Timestamp::from_unix_nanos(datagram.received),
-            probe.loss_count.map(|_| replies_with_loss),
-        );
+        set_end(&mut forward[0], probe.left, probe.loss_count);
+        forward[hops[0]].entries.times = reply.times.filter(is_possible);
+        reverse[0] = forward[hops[0]];
+        set_end(&mut reverse[hops[1]], arrived, probe.loss_count.map(|_| replies_with_loss));
 
-        let header = reply.value(settings.code_points.reflected_header).zip(settings.shape());
-        let header = header.map_or_else(Vec::new, |(value, shape)| reflected::header(value, shape));
+        if let Some((value, shape)) =
+            reply.value(settings.code_points.reflected_header).zip(settings.shape())
+        {
+            add_trace(&mut forward, &reflected::header(value, shape), INITIAL_TTL, settings);
+        }
+        add_trace(&mut reverse[..hops[1]], datagram.hop_by_hop, start_ttl, settings);
+        let lists = settings.code_points.lists;
         Self {
-            entries: [forward, reverse],
-            headers: [(header, INITIAL_TTL), (datagram.hop_by_hop.to_vec(), start_ttl)],
+            nodes: [forward, reverse],
             ttl_is_unknown: forward_hops.is_none(),
-            reflector_is_foreign: settings
-                .code_points
-                .lists
+            reply_ttl_is_low: start_ttl != INITIAL_TTL && reverse_hops > 1,
+            reflector_is_foreign: lists
                 .iter()
                 .any(|&kind| reply.refusal(kind) == Some(Refusal::Unrecognised)),
         }
@@ -95,40 +108,36 @@ impl HopData {
 
     /// The number of hops out and back.
     pub fn hops(&self) -> [usize; 2] {
-        self.entries.each_ref().map(|entries| entries.len() - 1)
+        self.nodes.each_ref().map(|nodes| nodes.len() - 1)
     }
+}
 
-    pub fn has_trace(&self) -> bool {
-        self.headers.iter().any(|(header, _)| !header.is_empty())
-    }
-
-    /// Whether the reply left with a TTL from which no router can derive its place in a list.
-    pub fn reply_ttl_is_low(&self) -> bool {
-        self.headers[1].1 != INITIAL_TTL
-    }
-
-    /// Each hop's entry in the trace of one direction, in the order of `entries`, and whether that
-    /// trace overflowed.
-    pub fn trace(
-        &self,
-        direction: Direction,
-        settings: &SenderSettings,
-    ) -> (Vec<Option<NodeData<'_>>>, bool) {
-        let (header, start_ttl) = &self.headers[direction as usize];
-        let mut by_hop = vec![None; self.entries[direction as usize].len()];
-        let Ok(Search::Found(trace)) = Trace::find(header, Some(settings.namespace)) else {
-            return (by_hop, false);
-        };
-        let ber = |entry: &NodeData| entry.unassigned_word(settings.code_points.ber_bit);
-        for entry in trace.entries(header).map_while(Result::ok) {
-            let hop = entry.hop_limit.and_then(|limit| start_ttl.checked_sub(limit));
-            // Where the kernel and bertrace have both written, the entry with the BER counts.
-            if let Some(slot) = hop.and_then(|hop| by_hop.get_mut(usize::from(hop)))
-                && slot.as_ref().and_then(ber).is_none()
-            {
-                *slot = Some(entry);
-            }
+/// Gives each node its entry from the trace in `header`, whose packet started with `start_ttl`.
+fn add_trace(nodes: &mut [Seen], header: &[u8], start_ttl: u8, settings: &SenderSettings) {
+    let Ok(Search::Found(trace)) = Trace::find(header, Some(settings.namespace)) else { return };
+    for entry in trace.entries(header).map_while(Result::ok) {
+        let hop =
+            entry.hop_limit.and_then(|limit| start_ttl.checked_sub(limit)).filter(|&hop| hop > 0);
+        // Where the kernel and bertrace have both written, the entry with the BER counts.
+        if let Some(node) = hop.and_then(|hop| nodes.get_mut(usize::from(hop)))
+            && node.traced.is_none_or(|(_, ber)| ber.is_none())
+        {
+            let identity = Identity {
+                node_id: entry.node_id,
+                ingress_id: entry.ingress_id,
+                egress_id: entry.egress_id,
+            };
+            node.traced = Some((
+                identity,
+                entry.unassigned_word(settings.code_points.ber_bit).and_then(BerField::decode),
+            ));
         }
-        (by_hop, trace.overflowed())
+    }
+    if trace.overflowed() {
+        nodes
+            .iter_mut()
+            .rev()
+            .take_while(|node| node.traced.is_none())
+            .for_each(|node| node.is_past_trace = true);
     }
 }

@@ -8,11 +8,11 @@ use bertrace_wire::values::{
 };
 use bertrace_wire::{CodePoints, Timestamp, tlv};
 
-use super::evidence::Times;
+use super::meters::Times;
 use super::reply::Received;
 use super::settings::{AccessSettings, Inquiry, SenderSettings};
 use crate::ClockQuality;
-use crate::report::{self, Loss, Member, Peer};
+use crate::report::{self, Both, Loss, Member, Peer};
 
 impl Inquiry {
     /// In the order of their TLVs, each with its name in a report.
@@ -113,9 +113,8 @@ impl Access {
 pub(super) struct Answers {
     peer: Peer,
     pub access: Access,
-    /// The counts of the first and of the newest reply, each with the replies that had come by then.
-    direct: Option<[(DirectMeasurement, u32); 2]>,
-    direct_replies: u32,
+    /// The counts of the newest reply.
+    direct: Option<DirectMeasurement>,
     /// The last reply's own number, and its T3.
     previous: Option<(u32, Timestamp)>,
     follow_up: Times,
@@ -172,11 +171,7 @@ impl Answers {
         if let Some(counts) =
             reply.value(tlv::DIRECT_MEASUREMENT).and_then(DirectMeasurement::parse)
         {
-            self.direct_replies += 1;
-            if is_newest {
-                let newest = (counts, self.direct_replies);
-                self.direct.get_or_insert([newest; 2])[1] = newest;
-            }
+            self.add_counts(counts, is_newest);
         }
         let echo = reply.value(tlv::ACCESS_REPORT).and_then(values::AccessReport::parse);
         self.access.delivery.acknowledged |=
@@ -186,6 +181,30 @@ impl Answers {
         }
         if let Some(ids) = reply.value(tlv::MICRO_SESSION).and_then(MicroSession::parse) {
             self.peer.member = Some(Member { sender_id: ids.sender, reflector_id: ids.reflector });
+        }
+    }
+
+    fn add_counts(&mut self, counts: DirectMeasurement, is_newest: bool) {
+        if !is_newest {
+            // It was counted as lost when it was overtaken.
+            self.peer
+                .direct_measurement
+                .iter_mut()
+                .for_each(|loss| loss.reverse.lost = loss.reverse.lost.saturating_sub(1));
+            return;
+        }
+        let Some(last) = self.direct.replace(counts) else { return };
+        let [sent, received, reflected] = [
+            (counts.sent, last.sent),
+            (counts.received, last.received),
+            (counts.reflected, last.reflected),
+        ]
+        .map(|(now, before)| u64::from(now.wrapping_sub(before)));
+        // Other steps come from a reflector that has started anew, or from duplicated probes.
+        if (1..=sent).contains(&received) && (1..=received).contains(&reflected) {
+            let Both { forward, reverse } = self.peer.direct_measurement.get_or_insert_default();
+            *forward = Loss { sent: forward.sent + sent, lost: forward.lost + sent - received };
+            *reverse = Loss { sent: reverse.sent + reflected, lost: reverse.lost + reflected - 1 };
         }
     }
 
@@ -237,25 +256,7 @@ impl Answers {
     }
 
     pub fn report(&self, settings: &SenderSettings) -> Peer {
-        let loss = |sent: u32, arrived: u32| Loss {
-            sent: sent.into(),
-            lost: sent.saturating_sub(arrived).into(),
-        };
-        let direct = self.direct.filter(|[first, last]| first.1 != last.1).map(
-            |[(first, replies_then), (last, replies)]| {
-                let forward = loss(
-                    last.sent.wrapping_sub(first.sent),
-                    last.received.wrapping_sub(first.received),
-                );
-                [
-                    forward,
-                    loss(last.reflected.wrapping_sub(first.reflected), replies - replies_then),
-                ]
-                .into()
-            },
-        );
         Peer {
-            direct_measurement: direct,
             follow_up_ms: self
                 .follow_up
                 .milliseconds()

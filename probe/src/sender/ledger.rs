@@ -6,8 +6,9 @@ use std::time::Duration;
 use bertrace_wire::Timestamp;
 use bertrace_wire::stamp::Origin;
 
-/// How many probes are remembered. A reply to an older one counts as late.
+/// How many probes are remembered, and for how many timeouts. A reply to an older one counts as late.
 const CAPACITY: usize = 1 << 16;
+const TIMEOUTS_KEPT: u32 = 8;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum State {
@@ -30,7 +31,10 @@ pub(super) struct Sent {
     pub counted: bool,
     /// How many counted probes have been sent, up to this one.
     pub ordinal: u64,
-    pub traced: bool,
+    /// Whether it has a Hop-by-Hop header.
+    pub has_header: bool,
+    /// Whether its reply shows as much of who the nodes are as any of this test's do.
+    pub identifies: bool,
     pub zero_checksum: bool,
     /// The length of its padding if that measures residual BER, else 0.
     pub padding: u16,
@@ -54,8 +58,9 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
-    pub fn record(&mut self, probe: Sent) {
-        if self.recent.len() == CAPACITY {
+    pub fn record(&mut self, probe: Sent, timeout: Duration) {
+        let is_old = |oldest: &Sent| oldest.at + TIMEOUTS_KEPT * timeout < probe.at;
+        while self.recent.len() == CAPACITY || self.recent.front().is_some_and(is_old) {
             self.recent.pop_front();
         }
         self.recent.push_back(probe);

@@ -1,23 +1,28 @@
 //! The sender: it explores the path, sends probes sized for it, and reports.
 //!
-//! This file has the state and what is sent; `receive.rs` takes the replies.
+//! This file has the state and what is sent; `receive.rs` takes the replies, and `summary.rs` reports.
 
+mod advice;
 mod compose;
 mod corruption;
 mod evidence;
 mod explore;
-mod findings;
 mod hop_data;
 mod inquiry;
 mod ledger;
 mod localise;
+mod meters;
 mod note;
+mod paths;
 mod plan;
 mod receive;
 mod reply;
 mod residual;
+mod scout;
 mod settings;
 mod split;
+mod summary;
+mod trail;
 mod vote;
 
 use std::net::SocketAddr;
@@ -26,6 +31,7 @@ use std::time::Duration;
 use bertrace_wire::Timestamp;
 use bertrace_wire::ioam::Shape;
 use bertrace_wire::lists::List;
+use bertrace_wire::options::EMPTY_HEADER;
 use bertrace_wire::stamp::Origin;
 use compose::{Composer, Purpose, Recipe};
 use explore::{Exploration, Features};
@@ -33,6 +39,7 @@ use ledger::{Ledger, Sent, State};
 use note::Note;
 use plan::{Layout, Plan};
 use receive::Results;
+use scout::Scout;
 pub use settings::{AccessSettings, Inquiry, ResidualSettings, SenderSettings};
 
 use crate::{ClockQuality, Error, Now, Outgoing};
@@ -72,6 +79,9 @@ pub enum SendFailure {
     Blocked,
 }
 
+/// An endless test explores again after this many rounds, in case the path has come to carry more.
+const ROUNDS_PER_EXPLORATION: u32 = 100;
+
 /// How far a reflector goes along with measuring residual BER.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Support {
@@ -87,7 +97,17 @@ enum Support {
     Checked,
 }
 
-/// One test against one reflector.
+impl Support {
+    fn wanted(settings: &SenderSettings) -> Self {
+        match (settings.measures_residual(), settings.residual.zero_checksum) {
+            (false, _) => Self::None,
+            (true, false) => Self::Shielded,
+            (true, true) => Self::Open,
+        }
+    }
+}
+
+/// One flow of a test against one reflector.
 #[derive(Debug)]
 pub struct Sender {
     settings: SenderSettings,
@@ -106,6 +126,9 @@ pub struct Sender {
     /// When the next probe is to be sent.
     due: Duration,
     is_stopped: bool,
+    /// The rounds since the path was explored.
+    rounds: u32,
+    scout: Scout,
     ledger: Ledger,
     /// The probes sent, and the replies received, that carried the Loss TLV.
     loss_counts: [u64; 2],
@@ -119,11 +142,7 @@ impl Sender {
         let composer = Composer::new(target.is_ipv6(), mtu);
         composer.check_size(&settings)?;
         let shape = settings.shape().filter(|_| target.is_ipv6());
-        let support = match (settings.measures_residual(), settings.residual.zero_checksum) {
-            (false, _) => Support::None,
-            (true, false) => Support::Shielded,
-            (true, true) => Support::Open,
-        };
+        let support = Support::wanted(&settings);
         Ok(Self {
             plan: Plan::new(GUESSED_HOPS, settings.lists(), shape, &composer.limits(&settings)),
             settings,
@@ -137,6 +156,8 @@ impl Sender {
             exploration: Some(Exploration::default()),
             due: Duration::ZERO,
             is_stopped: false,
+            rounds: 0,
+            scout: Scout::default(),
             ledger: Ledger::default(),
             loss_counts: [0; 2],
             results: Results::default(),
@@ -158,24 +179,29 @@ impl Sender {
         } else if timer.is_some_and(|(expires, repeats)| repeats && expires <= now.elapsed) {
             self.send_access_report(now, probe);
             return Action::Send;
+        } else if let Some(ttl) = self.scout.poll(now.elapsed, has_more) {
+            self.send_scout(ttl, probe);
+            return Action::Send;
         } else if !has_more || now.elapsed < self.due {
             let last_reply = || self.ledger.last_waiting().map(|at| at + self.settings.timeout);
             let times = [
                 if has_more { Some(self.due) } else { last_reply() },
                 timer.map(|(expires, _)| expires),
+                self.scout.deadline(has_more, self.results.patience(self.settings.timeout)),
             ];
             let waits = times.into_iter().flatten().filter(|&time| time > now.elapsed);
             return waits
                 .min()
                 .map_or(Action::Done, |time| Action::Wait(time.saturating_sub(now.elapsed)));
         }
-        if self.exploration.is_some()
-            && Exploration::gives_up(
-                self.ledger.next_sequence,
-                now.elapsed >= self.settings.timeout,
-            )
+        if self
+            .exploration
+            .is_some_and(|exploration| exploration.gives_up(now.elapsed, self.settings.timeout))
         {
             self.start_measuring();
+            if self.settings.find_addresses && self.results.trails.is_empty() {
+                self.scout.search_blindly(now.elapsed);
+            }
         }
         if self.exploration.is_some() {
             self.send_exploring(now, probe);
@@ -183,6 +209,23 @@ impl Sender {
             self.send_counted(now, probe);
         }
         Action::Send
+    }
+
+    /// Starts a new round of an endless test. The next report has the hops, times and verdict of
+    /// that round alone, while its counts of probes and bits go on.
+    pub fn start_round(&mut self, now: Now) {
+        self.rounds += 1;
+        if (self.results.trails.is_empty() || self.rounds >= ROUNDS_PER_EXPLORATION)
+            && self.exploration.is_none()
+        {
+            let may_trace =
+                self.target.is_ipv6() && !self.results.notes.contains(&Note::NoRawPermission);
+            self.results.notes.retain(|&note| note == Note::NoRawPermission);
+            (self.shape, self.support) =
+                (self.settings.shape().filter(|_| may_trace), Support::wanted(&self.settings));
+            (self.exploration, self.rounds) = (Some(Exploration::new(now.elapsed)), 0);
+        }
+        self.results.start_round(&self.settings);
     }
 
     /// Takes the time at which the probe with this [`Outgoing::ticket`] really left.
@@ -195,7 +238,7 @@ impl Sender {
     /// Takes word that a probe did not get through. `refused` says that it is the one from the
     /// latest [`Sender::poll`], and never left the host.
     pub fn handle_failure(&mut self, failure: SendFailure, refused: bool) -> Result<(), Error> {
-        let notes = &mut self.results.findings.notes;
+        let notes = &mut self.results.notes;
         match failure {
             SendFailure::NoRawPermission => {
                 notes.extend(self.shape.take().map(|_| Note::NoRawPermission))
@@ -236,10 +279,9 @@ impl Sender {
 
     fn send_exploring(&mut self, now: Now, probe: &mut Outgoing) {
         let origin = self.origin(now);
-        let features = Exploration::features(origin.sequence);
+        let features = self.exploration.unwrap_or_default().features();
         let (layout, zero_checksum) =
             (self.exploring_layout(features.trace), features.zero_checksum && self.is_open());
-        self.due = now.elapsed + Exploration::pause(origin.sequence);
         let recipe = Recipe {
             origin,
             purpose: Purpose::Exploring,
@@ -249,7 +291,7 @@ impl Sender {
         };
         let sent = self.send(&recipe, false, now, probe);
         if let Some(exploration) = &mut self.exploration {
-            exploration.add_probe(sent.features());
+            self.due = now.elapsed + exploration.add_probe(sent.features());
         }
     }
 
@@ -281,12 +323,23 @@ impl Sender {
             with_access_report,
         };
         let sent = self.send(&recipe, true, now, probe);
-        let notes = &mut self.results.findings.notes;
+        let notes = &mut self.results.notes;
         notes.extend(self.plan.is_cut.then_some(Note::ListsCut));
         notes.extend(
             (purpose == Purpose::Residual && sent.padding == 0).then_some(Note::NoRoomForPadding),
         );
         notes.extend((has_hop_data && !gives_hop_data).then_some(Note::ProbesAlternate));
+    }
+
+    /// Routers may hash a packet with a Hop-by-Hop header differently, so it has one if the probes do.
+    fn send_scout(&self, ttl: u8, probe: &mut Outgoing) {
+        probe.clear();
+        probe.payload.extend(self.scout.payload(ttl, self.settings.ssid));
+        if self.plan.has_header {
+            probe.hop_by_hop.extend(EMPTY_HEADER);
+        }
+        (probe.hop_limit, probe.traffic_class) = (Some(ttl), self.settings.traffic_class);
+        probe.by_member = self.settings.micro_session.is_some();
     }
 
     fn send_access_report(&mut self, now: Now, probe: &mut Outgoing) {
@@ -316,13 +369,14 @@ impl Sender {
             size,
             counted,
             ordinal: self.ledger.ordinal + u64::from(counted),
-            traced: recipe.layout.has_trace(),
+            has_header: !probe.hop_by_hop.is_empty(),
+            identifies: counted && self.plan.identifies(recipe.layout),
             zero_checksum: probe.zero_checksum,
             padding,
             loss_count: has_loss_list.then_some(self.loss_counts[0]),
             state: State::Waiting,
         };
-        self.ledger.record(sent);
+        self.ledger.record(sent, self.settings.timeout);
         sent
     }
 
@@ -359,14 +413,11 @@ impl Sender {
             (exploration.dropped(), self.exploring_layout(true).has_trace());
         if dropped.trace && could_trace {
             self.shape = None;
-            self.results.findings.notes.insert(Note::HeadersDropped);
+            self.results.notes.insert(Note::HeadersDropped);
         }
         if self.is_open() && !exploration.passes_zero_checksum() {
             self.support = Support::Shielded;
-            self.results
-                .findings
-                .notes
-                .extend(dropped.zero_checksum.then_some(Note::ZeroChecksumDropped));
+            self.results.notes.extend(dropped.zero_checksum.then_some(Note::ZeroChecksumDropped));
         }
         self.replan();
     }
@@ -383,7 +434,7 @@ impl Sender {
 
 impl Sent {
     fn features(&self) -> Features {
-        Features { trace: self.traced, zero_checksum: self.zero_checksum }
+        Features { trace: self.has_header, zero_checksum: self.zero_checksum }
     }
 }
 

@@ -1,10 +1,12 @@
 //! Fits the lists and the trace of a path into probes.
 //!
 //! Every probe carries the Interface Errors lists. What does not fit beside them is spread over
-//! several layouts, which take turns.
+//! several layouts, which take turns. Routers hash a packet with a Hop-by-Hop header differently,
+//! so if one layout has a trace, the others have an empty header and stay on the same path.
 
 use bertrace_wire::ioam::Shape;
 use bertrace_wire::lists::List;
+use bertrace_wire::options::EMPTY_HEADER;
 use bertrace_wire::{CodePoints, tlv};
 
 use crate::Outgoing;
@@ -42,6 +44,8 @@ enum Item {
     Lists(List, [usize; 2]),
     /// The trace, and the TLV in which it returns.
     Trace(Shape),
+    /// A Hop-by-Hop header, which a trace replaces.
+    EmptyHeader,
 }
 
 impl Item {
@@ -50,7 +54,8 @@ impl Item {
             Self::Lists(list, entries) => {
                 2 * tlv::HEADER_LEN + list.entry_len() * (entries[0] + entries[1])
             }
-            Self::Trace(shape) => 2 * shape.full_len() + tlv::HEADER_LEN,
+            Self::Trace(shape) => 2 * shape.full_len() + tlv::HEADER_LEN - EMPTY_HEADER.len(),
+            Self::EmptyHeader => EMPTY_HEADER.len(),
         }
     }
 
@@ -63,6 +68,7 @@ impl Item {
             Self::Trace(shape) => {
                 Self::Trace(Shape { room: shape.room.min(shape.with_entries(hops).room), ..shape })
             }
+            Self::EmptyHeader => self,
         };
         (1..=super::MAX_HOPS).rev().map(cut).find(|item| item.len() <= room)
     }
@@ -100,6 +106,9 @@ impl Layout {
                         );
                     }
                 }
+                Item::EmptyHeader => {
+                    (probe.hop_by_hop, header_len) = (EMPTY_HEADER.into(), EMPTY_HEADER.len())
+                }
                 Item::Trace(shape) => {
                     tlv::push_request(
                         &mut probe.payload,
@@ -120,6 +129,8 @@ pub(super) struct Plan {
     pub layouts: Vec<Layout>,
     /// What all of them have.
     pub base: Layout,
+    /// Whether they have a Hop-by-Hop header.
+    pub has_header: bool,
     /// Whether some list is too short for the path, or left out.
     pub is_cut: bool,
 }
@@ -131,15 +142,22 @@ impl Plan {
         let entries = [hops[0], hops[1] - 1];
         let (preferred, most) = limits.room();
         let errors = lists.contains(&List::Errors).then_some(Item::Lists(List::Errors, entries));
-        let base = Layout(errors.and_then(|errors| errors.fitted(most)).into_iter().collect());
+        let mut base = Layout(errors.and_then(|errors| errors.fitted(most)).into_iter().collect());
+        let is_cut = base.0 != errors.as_slice();
+        let trace = trace.map(|shape| Item::Trace(shape.with_entries(entries[0].max(entries[1]))));
+        let left = most.saturating_sub(base.len() + EMPTY_HEADER.len());
+        let has_header = trace.is_some_and(|trace| trace.fitted(left).is_some());
+        base.0.extend(has_header.then_some(Item::EmptyHeader));
         let mut plan = Self {
-            is_cut: base.0 != errors.as_slice(),
+            is_cut: is_cut || has_header != trace.is_some(),
+            has_header,
             layouts: vec![base.clone()],
             base: base.clone(),
         };
-        let others =
-            List::ALL.into_iter().filter(|list| *list != List::Errors && lists.contains(list));
-        let trace = trace.map(|shape| Item::Trace(shape.with_entries(entries[0].max(entries[1]))));
+        let others = [List::Identity, List::Delay, List::Loss, List::Bandwidth]
+            .into_iter()
+            .filter(|list| lists.contains(list));
+        let trace = trace.filter(|_| has_header);
         for wanted in trace.into_iter().chain(others.map(|list| Item::Lists(list, entries))) {
             let item = wanted.fitted(most - base.len());
             plan.is_cut |= item != Some(wanted);
@@ -155,6 +173,14 @@ impl Plan {
         }
         plan
     }
+
+    /// Whether a reply to `layout` shows as much of who the nodes are as a reply to any.
+    pub fn identifies(&self, layout: &Layout) -> bool {
+        let rank = |layout: &Layout| {
+            (layout.has(List::Identity), !layout.has(List::Identity) && layout.has_trace())
+        };
+        self.layouts.iter().all(|other| rank(other) <= rank(layout))
+    }
 }
 
 #[cfg(test)]
@@ -162,7 +188,7 @@ mod tests {
     use super::*;
     use crate::SenderSettings;
 
-    const LISTS: [List; 4] = List::ALL;
+    const LISTS: [List; 5] = List::ALL;
 
     fn plan(hops: usize, mtu: usize, size: Option<usize>) -> (Plan, Vec<usize>) {
         let limits = Limits { fixed: 92, mtu, size, reserve: 0 };
@@ -177,8 +203,8 @@ mod tests {
 
     #[test]
     fn a_short_path_fits_one_probe() {
-        // 7 entries of 44 octets, 8 TLV headers, and a trace of 64 octets there and back.
-        assert_eq!(plan(4, 1500, None).1, [92 + 7 * 44 + 32 + 64 + 68]);
+        // 7 entries of 52 octets, 10 TLV headers, and a trace of 64 octets there and back.
+        assert_eq!(plan(4, 1500, None).1, [92 + 7 * 52 + 40 + 64 + 68]);
     }
 
     #[test]

@@ -1,43 +1,66 @@
-//! What a sender makes of its replies, and its report.
+//! What a sender makes of its replies.
 
-use bertrace_transit::Port;
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::time::Duration;
+
 use bertrace_wire::Timestamp;
-use bertrace_wire::lists::List;
 
 use super::corruption::{self, Certainty};
-use super::evidence::Times;
-use super::findings::Findings;
 use super::hop_data::HopData;
 use super::inquiry::Answers;
-use super::ledger::{Ledger, Sent};
+use super::ledger::Sent;
+use super::meters::Times;
 use super::note::Note;
 use super::reply::{Integrity, Received};
 use super::residual::{Meter, Sample};
 use super::split::LossSplit;
-use super::{Sender, Support, localise};
-use crate::report::{Alarm, Cause, Direction, HopSource, Refusal, SCHEMA, Split};
-use crate::{Datagram, Now, Report};
+use super::trail::{Change, Observation, Trails};
+use super::{Sender, SenderSettings, Support};
+use crate::report::{Alarm, Direction, Refusal, Split};
+use crate::{Datagram, Now};
 
 const REFUSALS_NEEDED: u32 = 3;
 
 #[derive(Debug, Default)]
 pub(super) struct Results {
-    pub findings: Findings,
+    pub trails: Trails,
+    pub notes: BTreeSet<Note>,
     pub answers: Answers,
     pub split: LossSplit,
-    residual: Meter,
+    pub residual: Meter,
     /// The highest sequence number with a reply that was not damaged.
     newest_reply: Option<u32>,
-    round_trips: Times,
-    one_way: [Times; 2],
-    damaged: Split,
-    rejected: u64,
+    pub round_trips: Times,
+    pub one_way: [Times; 2],
+    pub damaged: Split,
+    /// Whether this round has had a damaged reply.
+    pub has_damage: bool,
+    pub rejected: u64,
     /// The replies that refused to count the padding.
     refusals: u32,
 }
 
 impl Results {
+    pub fn start_round(&mut self, settings: &SenderSettings) {
+        (self.round_trips, self.one_way, self.has_damage) = Default::default();
+        self.trails.start_round();
+        self.residual.start_round(&settings.residual);
+    }
+
+    /// How long a router is given to report an expired probe, once nothing else is left to do.
+    pub fn patience(&self, timeout: Duration) -> Duration {
+        let slowest = self
+            .round_trips
+            .milliseconds()
+            .and_then(|times| Duration::try_from_secs_f64(times.max / 1e3).ok());
+        slowest.map_or(timeout, |slowest| {
+            timeout.min(slowest.saturating_mul(2) + Duration::from_millis(100))
+        })
+    }
+
     fn count_damage(&mut self, direction: Option<Direction>) {
+        self.has_damage = true;
         *match direction {
             Some(Direction::Forward) => &mut self.damaged.forward,
             Some(Direction::Reverse) => &mut self.damaged.reverse,
@@ -71,26 +94,20 @@ impl Sender {
         self.loss_counts[1] += u64::from(probe.loss_count.is_some());
         self.learn_support(&reply, &probe, integrity);
         let data = HopData::new(&reply, &probe, self.loss_counts[1], &self.settings);
-        let is_repeated =
-            self.results.findings.visit(&data, (datagram.destination.ip(), datagram.interface));
-        if (is_repeated || integrity == Integrity::Intact)
-            && std::mem::replace(&mut self.hops, data.hops()) != self.hops
-        {
-            self.replan();
-        }
         // A bertrace reflector gives its count twice, and damage would hardly change both alike.
-        let second_count = data.entries[0].last().and_then(corruption::count);
+        let second_count =
+            data.nodes[0].last().and_then(|reflector| corruption::count(&reflector.entries));
         let samples = Sample::of(&reply, &probe, &self.settings)
             .filter(|[forward, _]| second_count.is_none_or(|count| count == forward.wrong.into()));
-        let mut at_ends =
-            samples.map_or([None; 2], |samples| samples.map(|sample| Some(sample.wrong)));
+        let mut at_ends = samples.map_or([None; 2], |samples| samples.map(Some));
+        let mut is_newest = false;
         if let Integrity::Damaged(direction) = integrity {
             if probe.counted {
                 self.results.count_damage(direction);
             }
             at_ends[0].take_if(|_| second_count.is_none() && direction != Some(Direction::Forward));
         } else {
-            self.take(&reply, &probe, (integrity == Integrity::Intact).then_some(&data));
+            is_newest = self.take(&reply, &probe);
             if let Some(samples) = samples {
                 self.results.residual.add(probe.ordinal, samples, &self.settings.residual);
             }
@@ -99,20 +116,67 @@ impl Sender {
         for (at_end, is_open) in
             at_ends.iter_mut().zip([probe.zero_checksum, datagram.zero_checksum])
         {
-            at_end.take_if(|wrong| *wrong == 0 && !is_open);
+            at_end.take_if(|sample| sample.wrong == 0 && !is_open);
         }
-        let certainty =
-            if integrity == Integrity::Intact { Certainty::Sure } else { Certainty::Doubtful };
-        self.results.findings.add_padding(&data, at_ends, certainty);
+        let is_intact = integrity == Integrity::Intact;
+        let observation = Observation {
+            data,
+            at_ends,
+            certainty: if is_intact { Certainty::Sure } else { Certainty::Doubtful },
+            // A reply that was overtaken holds older readings and counts than those already taken.
+            has_readings: is_intact && is_newest,
+            identifies: is_intact && probe.identifies,
+            is_sized: probe.counted,
+        };
+        // With another kind of header than the counted probes, it may have taken another path.
+        if probe.has_header == self.plan.has_header {
+            self.observe(observation, datagram, now);
+        } else if is_intact && self.exploration.is_some() {
+            self.hops = observation.data.hops();
+        }
         self.explore(&probe, now);
+    }
+
+    fn observe(&mut self, observation: Observation, datagram: &Datagram, now: Now) {
+        let (hops, is_sure) = (observation.data.hops(), observation.certainty == Certainty::Sure);
+        let change = self.results.trails.add(
+            observation,
+            (datagram.destination, datagram.interface),
+            now.elapsed,
+        );
+        if (is_sure || change == Change::Route) && std::mem::replace(&mut self.hops, hops) != hops {
+            self.replan();
+        }
+        if self.settings.find_addresses && change != Change::None {
+            self.scout.search(hops[0] - 1, now.elapsed, change == Change::Alarm);
+        }
+    }
+
+    /// Takes word from the router at `address` that a probe's TTL ran out. `quoted` is as much of
+    /// the probe's UDP payload as it returned.
+    pub fn handle_expiry(&mut self, quoted: &[u8], address: IpAddr, now: Now) {
+        let Some(hop) = self.scout.answer(quoted, address, self.settings.ssid) else { return };
+        if let Some(routers) =
+            self.results.trails.set_address(hop, address, self.scout.is_checking())
+        {
+            self.scout.search_later(routers, now.elapsed);
+        }
     }
 
     /// The probe to which this is the first reply. Any other datagram is only counted.
     fn admit(&mut self, reply: &Received, now: Now) -> Option<(Sent, Integrity)> {
         let sequence = reply.base.sender.sequence;
         let probe = self.ledger.find(&reply.base.sender);
-        let integrity =
-            probe.map(|probe| reply.integrity(&probe, self.support == Support::Checked));
+        // Once probes with a checksum have failed the HMAC TLV, the cause is the key and not damage.
+        let key_differs = reply.is_unsealed && self.results.notes.contains(&Note::TlvsUnverified);
+        let judge = |probe| {
+            if key_differs {
+                Integrity::Intact
+            } else {
+                reply.integrity(&probe, self.support == Support::Checked)
+            }
+        };
+        let integrity = probe.map(judge);
         let of_stray = reply
             .checked
             .or((self.support == Support::Checked).then_some(Integrity::Damaged(None)));
@@ -140,13 +204,15 @@ impl Sender {
     }
 
     fn learn_support(&mut self, reply: &Received, probe: &Sent, integrity: Integrity) {
-        let notes = &mut self.results.findings.notes;
+        let notes = &mut self.results.notes;
         let is_damaged = matches!(integrity, Integrity::Damaged(_));
         let is_refused = matches!(
             reply.refusal(self.settings.code_points.ber_count),
             Some(Refusal::Unrecognised | Refusal::Malformed)
         );
-        let refuses = probe.padding > 0 && !is_damaged && (is_refused || reply.base.ssid == 0);
+        let is_bare = reply.datagram.payload.len() <= self.settings.mode().base_len();
+        let refuses =
+            probe.padding > 0 && !is_damaged && (is_refused || reply.base.ssid == 0 || is_bare);
         self.results.refusals = self.results.refusals.saturating_add(refuses.into());
         // Without a checksum a refusal can be damage, as it must be once the reflector has counted.
         let is_believed =
@@ -173,92 +239,34 @@ impl Sender {
         }
     }
 
-    /// Uses a reply that is not known to be damaged. The hops' `data` is there if it is intact.
-    fn take(&mut self, reply: &Received, probe: &Sent, data: Option<&HopData>) {
+    /// Uses the ends' part of a reply that is not known to be damaged. Returns whether none to a
+    /// later probe has come.
+    fn take(&mut self, reply: &Received, probe: &Sent) -> bool {
         let (results, settings, sequence) =
             (&mut self.results, &self.settings, reply.base.sender.sequence);
-        let notes = &mut results.findings.notes;
+        let notes = &mut results.notes;
         notes.extend(reply.is_unsealed.then_some(Note::TlvsUnverified));
         let came_astray = settings.micro_session.is_some() && reply.datagram.member_id.is_none();
         notes.extend(came_astray.then_some(Note::OtherMember));
         if reply.base.ssid == 0 && !settings.twamp_light {
             notes.insert(Note::ZeroSsid);
             self.is_stopped = settings.stop_on_zero_ssid;
+            notes.extend(self.is_stopped.then_some(Note::Stopped));
         }
         if probe.counted {
             results.add_times(reply, probe);
         }
-        // A reply that was overtaken holds older readings and counts than those already taken.
         let is_newest = results.newest_reply < Some(sequence);
         results.answers.add(reply, is_newest, settings, &self.clock);
         if is_newest {
             results.newest_reply = Some(sequence);
             results.split.add(sequence, reply.base.origin.sequence, probe);
         }
-        if let Some(data) = data.filter(|_| is_newest) {
-            results.findings.add(data, probe.counted, settings);
-        }
+        is_newest
     }
 
     /// The oldest crossing of a residual BER threshold that has not been taken yet.
     pub fn poll_alarm(&mut self) -> Option<Alarm> {
         self.results.residual.take_alarm()
-    }
-
-    /// What the test has shown so far. `own_port` gives the sender's interface with an index, for
-    /// the last link back.
-    pub fn report(&self, own_port: impl FnMut(u32) -> Port) -> Report {
-        let Self { results, settings, .. } = self;
-        let (mut paths, mut notes) = results.findings.paths(self.target.ip(), own_port);
-        if !settings.lists().contains(&List::Errors) {
-            let hops =
-                paths.iter_mut().flat_map(|path| path.forward.iter_mut().chain(&mut path.reverse));
-            let instead = if self.shape.is_some() { HopSource::None } else { HopSource::NotAsked };
-            hops.filter(|hop| hop.source == HopSource::NoRoom).for_each(|hop| hop.source = instead);
-        }
-        let residual = results.residual.report(&settings.residual);
-        let suspects = localise::suspects(&paths, &residual);
-        let Ledger { sent, received, late, duplicates, unexpected, ordinal, .. } = self.ledger;
-
-        let has_damage =
-            residual.forward.alarm || residual.reverse.alarm || results.damaged.total() > 0;
-        let is_explained = suspects.iter().any(|suspect| suspect.cause == Cause::SilentCorruption)
-            || Direction::BOTH.into_iter().any(|direction| residual.is_tolerated(direction));
-        let is_silent = paths.is_empty() && notes.is_empty();
-        notes.extend((has_damage && !is_explained).then_some(Note::LoneDamage));
-        notes.extend((results.rejected > 0).then_some(Note::RepliesRejected));
-        notes
-            .extend((is_silent && settings.authentication.is_some()).then_some(Note::KeyMayDiffer));
-        let in_doubt = notes.contains(&Note::LoneAlarm) || notes.contains(&Note::LoneDamage);
-        let [forward, reverse] = results.one_way.map(|times| times.milliseconds());
-        Report {
-            schema: SCHEMA,
-            target: self.target.ip(),
-            port: self.target.port(),
-            verdict: localise::verdict(
-                &paths,
-                &suspects,
-                received + results.damaged.total() > 0,
-                in_doubt,
-            ),
-            sent,
-            received,
-            late,
-            duplicates,
-            unexpected,
-            rejected: results.rejected,
-            damaged: results.damaged,
-            lost: results
-                .answers
-                .is_stateful()
-                .then(|| results.split.divide(sent.saturating_sub(received + late), ordinal)),
-            rtt_ms: results.round_trips.milliseconds(),
-            one_way_ms: forward.zip(reverse).map(|both| <[_; 2]>::from(both).into()),
-            residual,
-            reflector: results.answers.report(settings),
-            suspects,
-            paths,
-            notes: notes.iter().map(Note::to_string).collect(),
-        }
     }
 }

@@ -1,10 +1,11 @@
 //! Adds up the wrong padding bits of each direction, by computation interval, and raises alarms.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use bertrace_wire::padding::{self, Damage};
 use bertrace_wire::tlv;
 
+use super::corruption::Memory;
 use super::ledger::Sent;
 use super::reply::Received;
 use super::settings::{ResidualSettings, SenderSettings};
@@ -16,7 +17,7 @@ const HISTORY: usize = 1000;
 /// The padding of one probe in one direction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Sample {
-    bits: u64,
+    pub bits: u64,
     pub wrong: u32,
     burst: Option<u32>,
     /// Whether a UDP checksum would have kept damage from arriving.
@@ -66,13 +67,25 @@ impl Tally {
         counts.errored_packets += u64::from(sample.wrong > 0);
         counts.bits += sample.bits;
         counts.bit_errors += u64::from(sample.wrong);
-        self.could_see_damage |= !sample.is_shielded || sample.wrong > 0;
-        if self.could_see_damage {
+        self.could_see_damage |= !sample.is_shielded;
+        if self.could_see_damage || sample.wrong > 0 {
             counts.max_burst = counts.max_burst.max(sample.burst);
         }
         if let Some(burst @ 1..) = sample.burst {
             self.bursts = (self.bursts.0 + 1, self.bursts.1 + u64::from(burst));
         }
+    }
+
+    fn absorb(&mut self, other: &Self) {
+        let (own, theirs) = (&mut self.counts, &other.counts);
+        own.packets += theirs.packets;
+        own.errored_packets += theirs.errored_packets;
+        own.bits += theirs.bits;
+        own.bit_errors += theirs.bit_errors;
+        (own.max_burst, own.alarm) =
+            (own.max_burst.max(theirs.max_burst), own.alarm || theirs.alarm);
+        self.bursts = (self.bursts.0 + other.bursts.0, self.bursts.1 + other.bursts.1);
+        self.could_see_damage |= other.could_see_damage;
     }
 
     fn figures(&self) -> BitErrors {
@@ -91,11 +104,12 @@ pub(super) struct Meter {
     totals: [Tally; 2],
     /// The interval that replies are counted for.
     open: Option<(u64, [Tally; 2])>,
-    intervals: VecDeque<Interval>,
+    intervals: VecDeque<(u64, [Tally; 2])>,
     alarms: VecDeque<Alarm>,
     /// How many of the newest alarms have not been taken yet.
     fresh: usize,
     is_raised: [bool; 2],
+    memory: [Memory; 2],
 }
 
 impl Meter {
@@ -117,9 +131,8 @@ impl Meter {
 
     /// Ends the open interval.
     fn close(&mut self, settings: &ResidualSettings) {
-        let Some((interval, tallies)) = self.open.take() else { return };
-        let mut figures = tallies.map(|tally| tally.figures());
-        for (direction, counts) in Direction::BOTH.into_iter().zip(&mut figures) {
+        let Some((interval, mut tallies)) = self.open.take() else { return };
+        for (direction, Tally { counts, .. }) in Direction::BOTH.into_iter().zip(&mut tallies) {
             let side = direction as usize;
             let bits_per_million = 1e6 * counts.bit_errors as f64 / counts.bits as f64;
             let packets_per_million = 1e6 * counts.errored_packets as f64 / counts.packets as f64;
@@ -135,7 +148,7 @@ impl Meter {
                 self.fresh = (self.fresh + 1).min(HISTORY);
             }
         }
-        keep(&mut self.intervals, Interval { interval, forward: figures[0], reverse: figures[1] });
+        keep(&mut self.intervals, (interval, tallies));
     }
 
     /// The oldest alarm that has not been taken yet.
@@ -145,17 +158,47 @@ impl Meter {
         Some(alarm)
     }
 
-    /// The figures, as if the open interval ended now.
-    pub fn report(&self, settings: &ResidualSettings) -> Residual {
-        let mut meter = self.clone();
-        meter.close(settings);
-        let [forward, reverse] = meter.totals.map(|tally| tally.figures());
-        Residual {
-            forward,
-            reverse,
-            intervals: meter.intervals.into(),
-            alarms: meter.alarms.into(),
+    /// Forgets the intervals, and an alarm that no wrong bit has followed for long. The totals go on.
+    pub fn start_round(&mut self, settings: &ResidualSettings) {
+        self.close(settings);
+        (self.intervals, self.alarms, self.fresh) = Default::default();
+        for (total, memory) in self.totals.iter_mut().zip(&mut self.memory) {
+            total.counts.alarm &= !memory.lapses(total.counts.bit_errors);
         }
+    }
+}
+
+/// The figures of a test's flows together, as if their open intervals ended now. Each flow has
+/// been held against the thresholds by itself, so that healthy paths do not dilute a bad one.
+pub(super) fn report<'a>(
+    meters: impl Iterator<Item = &'a Meter>,
+    settings: &ResidualSettings,
+) -> Residual {
+    let (mut totals, mut intervals, mut alarms) =
+        (<[Tally; 2]>::default(), BTreeMap::<_, [Tally; 2]>::new(), Vec::new());
+    let absorb = |own: &mut [Tally; 2], other: &[Tally; 2]| {
+        own.iter_mut().zip(other).for_each(|(own, other)| own.absorb(other))
+    };
+    for mut meter in meters.cloned() {
+        meter.close(settings);
+        absorb(&mut totals, &meter.totals);
+        meter
+            .intervals
+            .iter()
+            .for_each(|(number, tallies)| absorb(intervals.entry(*number).or_default(), tallies));
+        alarms.extend(meter.alarms);
+    }
+    alarms.sort_by_key(|alarm| alarm.interval);
+    let interval = |(interval, [forward, reverse]): (u64, [Tally; 2])| Interval {
+        interval,
+        forward: forward.figures(),
+        reverse: reverse.figures(),
+    };
+    Residual {
+        forward: totals[0].figures(),
+        reverse: totals[1].figures(),
+        intervals: intervals.into_iter().map(interval).collect(),
+        alarms: alarms.split_off(alarms.len().saturating_sub(HISTORY)),
     }
 }
 

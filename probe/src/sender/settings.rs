@@ -123,6 +123,8 @@ pub struct SenderSettings {
     pub access: Option<AccessSettings>,
     /// The IDs of the member link, if this is a micro-session.
     pub micro_session: Option<MicroSession>,
+    /// Whether to find the routers' addresses, by probes with a low TTL.
+    pub find_addresses: bool,
     /// Residual BER.
     pub residual: ResidualSettings,
 }
@@ -149,6 +151,7 @@ impl Default for SenderSettings {
             reply_dscp: None,
             access: None,
             micro_session: None,
+            find_addresses: true,
             residual: ResidualSettings::default(),
         }
     }
@@ -225,6 +228,8 @@ impl SenderSettings {
             )
         } else if self.twamp_light && (wants_lists || wants_tlvs || self.authentication.is_some()) {
             Some("TWAMP Light has neither TLVs nor a key")
+        } else if self.twamp_light && self.residual.padding.is_some() {
+            Some("TWAMP Light has no Extra Padding TLV; set the size of the probes instead")
         } else if self.size.is_some() && self.residual.padding.is_some() {
             Some("the size of the probes and that of their padding cannot both be set")
         } else {

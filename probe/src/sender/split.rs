@@ -46,12 +46,14 @@ impl LossSplit {
         self.is_interrupted = true;
     }
 
-    /// Divides the `lost` among the first `ordinal` counted probes.
-    pub fn divide(&self, lost: u64, ordinal: u64) -> Split {
+    /// Divides the `lost` among the first `ordinal` counted probes. They include the `damaged`.
+    pub fn divide(&self, lost: u64, ordinal: u64, damaged: &Split) -> Split {
         let undetermined = lost.min(
             self.undetermined + ordinal.saturating_sub(self.last.map_or(0, |last| last.ordinal)),
         );
         let forward = (self.forward.max(0) as u64).min(lost - undetermined);
-        Split { forward, reverse: lost - undetermined - forward, undetermined }
+        let reverse = (lost - undetermined - forward).max(damaged.reverse).min(lost - forward);
+        let forward = forward.max(damaged.forward).min(lost - reverse);
+        Split { forward, reverse, undetermined: lost - forward - reverse }
     }
 }

@@ -1,5 +1,8 @@
 //! The value that most replies agree on, in constant memory (Boyer and Moore's majority vote).
 
+/// So that a value which has changed for good wins in the end.
+const MAX_LEAD: u64 = 16;
+
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Vote<T> {
     leader: Option<T>,
@@ -17,7 +20,19 @@ impl<T: Copy + PartialEq> Vote<T> {
         if self.lead == 0 {
             self.leader = Some(value);
         }
-        self.lead = if self.leader == Some(value) { self.lead + 1 } else { self.lead - 1 };
+        self.lead =
+            if self.leader == Some(value) { (self.lead + 1).min(MAX_LEAD) } else { self.lead - 1 };
+    }
+
+    pub fn absorb(&mut self, other: &Self) {
+        if other.lead > self.lead || self.leader.is_none() {
+            *self = *other;
+        }
+    }
+
+    /// The winner, once it leads by so much that a single damaged reply cannot have made it.
+    pub fn established(&self) -> Option<T> {
+        self.leader.filter(|_| self.lead >= 2)
     }
 
     /// The value of more than half of the replies, if there is one; else any that was seen.

@@ -31,7 +31,7 @@ struct Bench {
 
 impl Bench {
     fn set_port(&mut self, port: Port) {
-        let entry = Entry { link: Link::default(), named: true, port };
+        let entry = Entry { link: Link::default(), named: true, is_member: false, port };
         self.program.set_port(&entry, Clock::new(self.ports.expires)).unwrap();
         self.ports.entries.insert(port.index, entry);
     }
@@ -171,7 +171,8 @@ impl Clocks {
 
 fn agree(seed: u64, settings: NodeSettings, lifetime: Duration) {
     let program = Program::load(&settings).expect("this test needs root");
-    let ports = Ports { entries: [].into(), expires: Instant::now() + lifetime };
+    let ports =
+        Ports { entries: [].into(), has_members: false, expires: Instant::now() + lifetime };
     let mut bench = Bench { program, node: Node::new(settings), ports };
     for index in [7, 70_000] {
         let errors = [0x9027_100D, 0xB027_100A, 0x9027_100C, 0xC000_0010];
@@ -215,7 +216,7 @@ fn the_engines_agree_with_other_code_points() {
         port: 8620,
         ..NodeSettings::default()
     };
-    (settings.code_points.ber_bit, settings.code_points.lists) = (21, [200, 13, 251, 245]);
+    (settings.code_points.ber_bit, settings.code_points.lists) = (21, [200, 13, 251, 245, 99]);
     (settings.code_points.ber_pattern, settings.code_points.check) = (14, 240);
     agree(2, settings, Duration::from_hours(1));
 }

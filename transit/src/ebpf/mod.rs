@@ -1,5 +1,5 @@
-//! The eBPF engine: one tc program on the ingress of each named interface, and one on the egress
-//! of every interface, since a probe may leave by any.
+//! The eBPF engine: one tc program on the ingress of each named interface and bond member,
+//! and one on the egress of every interface, since a probe may leave by any.
 
 mod clsact;
 mod program;
@@ -86,8 +86,10 @@ impl Ebpf {
         };
         let failed = |cause: &dyn std::error::Error| failure(&action(), cause, "");
         let name = entry.link.name.to_str().ok_or_else(|| refuse("its name is not UTF-8"))?;
-        let sides =
-            [(arrive, TcAttachType::Ingress, entry.named), (depart, TcAttachType::Egress, true)];
+        let sides = [
+            (arrive, TcAttachType::Ingress, entry.named || entry.is_member),
+            (depart, TcAttachType::Egress, true),
+        ];
         for (link, (program, kind, wanted)) in hooks.links.iter_mut().zip(sides) {
             if !wanted {
                 *link = None;
@@ -123,6 +125,10 @@ impl Engine for Ebpf {
     fn update(&mut self, ports: &Arc<Ports>) -> Result<(), Error> {
         report(self.follow(ports));
         Ok(())
+    }
+
+    fn tally(&self) -> Result<Tally, Error> {
+        self.program.tally()
     }
 
     fn finish(mut self: Box<Self>) -> Result<Tally, Error> {

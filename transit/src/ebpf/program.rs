@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use aya::maps::{Array, HashMap, MapData, PerCpuArray, ProgramArray};
-use aya::programs::SchedClassifier;
+use aya::programs::{ProgramError, SchedClassifier};
 use aya::{EbpfLoader, include_bytes_aligned};
 use bertrace_netlink::LinkType;
 use nix::time::{ClockId, clock_gettime};
@@ -18,6 +18,7 @@ static OBJECT: &[u8] = include_bytes_aligned!("bpf/transit.bpf.o");
 const LOAD_NEEDS: &str = "It needs Linux 5.12 or later with CONFIG_NET_CLS_BPF, and root or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN";
 
 const EXPIRY_SHIFT: u32 = 28;
+const SLOTS: usize = 64;
 
 /// `struct port`.
 type PortValue = [u32; 14];
@@ -62,6 +63,10 @@ pub(crate) struct Program {
     object: aya::Ebpf,
     ports: HashMap<MapData, u32, PortValue>,
     brief_ports: Array<MapData, u64>,
+    member_slots: Array<MapData, u32>,
+    members: Array<MapData, u32>,
+    /// The interface in each slot, or 0. The first slot means "no member".
+    slots: [u32; SLOTS],
     tally: PerCpuArray<MapData, u64>,
     /// The kernel empties it when this is closed.
     writer: ProgramArray<MapData>,
@@ -73,7 +78,7 @@ impl Program {
             return Err(Error::Ebpf("is built for little-endian machines only".into()));
         }
         let failed = |cause: &dyn std::error::Error| failure("cannot be loaded", cause, LOAD_NEEDS);
-        let [delay, loss, bandwidth, errors] = settings.code_points.lists.map(u32::from);
+        let [delay, loss, bandwidth, errors, identity] = settings.code_points.lists.map(u32::from);
         let (node_id, ber_bit) =
             (settings.node_id.unwrap_or(u32::MAX), settings.code_points.ber_bit.into());
         let global = [
@@ -85,6 +90,7 @@ impl Program {
             loss,
             bandwidth,
             errors,
+            identity,
             settings.code_points.ber_pattern.into(),
             settings.code_points.ber_count.into(),
             settings.code_points.check.into(),
@@ -98,9 +104,20 @@ impl Program {
         let mut map = |name| object.take_map(name).ok_or_else(|| lacks(name));
         let ports = map("PORTS")?.try_into().map_err(|cause| failed(&cause))?;
         let brief_ports = map("BRIEF_PORTS")?.try_into().map_err(|cause| failed(&cause))?;
+        let member_slots = map("MEMBER_SLOTS")?.try_into().map_err(|cause| failed(&cause))?;
+        let members = map("MEMBERS")?.try_into().map_err(|cause| failed(&cause))?;
         let tally = map("TALLY")?.try_into().map_err(|cause| failed(&cause))?;
         let writer = map("WRITER")?.try_into().map_err(|cause| failed(&cause))?;
-        let mut program = Self { object, ports, brief_ports, tally, writer };
+        let mut program = Self {
+            object,
+            ports,
+            brief_ports,
+            member_slots,
+            members,
+            slots: [0; SLOTS],
+            tally,
+            writer,
+        };
         let write = program.classifier("bertrace_write")?.fd().map_err(|cause| failed(&cause))?;
         let write = write.try_clone().map_err(|cause| failed(&cause))?;
         program.writer.set(0, &write, 0).map_err(|cause| failed(&cause))?;
@@ -115,13 +132,13 @@ impl Program {
         let program = self.object.program_mut(name).and_then(|program| program.try_into().ok());
         let classifier: &mut SchedClassifier = program.ok_or_else(|| lacks(name))?;
         if classifier.fd().is_err() {
-            classifier.load().map_err(|cause| failure("cannot be loaded", &cause, LOAD_NEEDS))?;
+            classifier.load().map_err(|cause| refusal(&cause))?;
         }
         Ok(classifier)
     }
 
     pub fn set_port(&mut self, entry: &Entry, clock: Clock) -> Result<(), Error> {
-        let Entry { named, port, .. } = entry;
+        let Entry { named, is_member, port, .. } = entry;
         let halves = |value: u64| [value as u32, (value >> 32) as u32];
         let state = [u32::from(*named), port.mtu, port.ioam_ber];
         let words = [
@@ -137,12 +154,29 @@ impl Program {
         let brief = (clock.expires >> EXPIRY_SHIFT).max(1) << 32 | u64::from(port.ioam_ber);
         self.set_brief(port.index, if *named { brief } else { 0 })
             .and_then(|()| self.ports.insert(port.index, value, 0))
+            .and_then(|()| self.set_member(port.index, *is_member))
             .map_err(|cause| failure("cannot store its readings", &cause, ""))
     }
 
     pub fn remove_port(&mut self, index: u32) {
         // It fails only for a port that was never stored.
-        let _ = self.set_brief(index, 0).and_then(|()| self.ports.remove(&index));
+        let _ = self
+            .set_member(index, false)
+            .and_then(|()| self.set_brief(index, 0))
+            .and_then(|()| self.ports.remove(&index));
+    }
+
+    /// A member that finds no slot has its bond's reading.
+    fn set_member(&mut self, index: u32, is_member: bool) -> Result<(), aya::maps::MapError> {
+        let find = |wanted| (1..SLOTS).find(|&slot| self.slots[slot] == wanted);
+        let (slot, member) = match (find(index), find(0)) {
+            (Some(slot), _) if !is_member => (slot, 0),
+            (None, Some(free)) if is_member && index < self.member_slots.len() => (free, index),
+            _ => return Ok(()),
+        };
+        self.slots[slot] = member;
+        self.members.set(slot as u32, member, 0)?;
+        self.member_slots.set(index, if is_member { slot as u32 } else { 0 }, 0)
     }
 
     fn set_brief(&mut self, index: u32, brief: u64) -> Result<(), aya::maps::MapError> {
@@ -159,6 +193,24 @@ impl Program {
             *count = by_cpu.iter().sum();
         }
         Ok(tally)
+    }
+}
+
+/// The verifier's refusal has the same error number as a lack of rights, but comes with a log.
+fn refusal(cause: &ProgramError) -> Error {
+    let log = if let ProgramError::LoadError { verifier_log, .. } = cause {
+        verifier_log.to_string()
+    } else {
+        String::new()
+    };
+    let is_reason = |line: &&str| {
+        !["processed ", "verification time", "stack depth"]
+            .iter()
+            .any(|start| line.starts_with(start))
+    };
+    match log.lines().rfind(is_reason) {
+        Some(reason) => Error::Ebpf(format!("was refused by this kernel's verifier: {reason}")),
+        None => failure("cannot be loaded", cause, LOAD_NEEDS),
     }
 }
 

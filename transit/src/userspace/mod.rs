@@ -1,6 +1,7 @@
 //! The userspace engine: netfilter queues the probes, and [`Node`] edits them on a thread.
 
 mod arrivals;
+mod members;
 mod queue;
 mod resend;
 mod rules;
@@ -13,7 +14,8 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use arrivals::Arrivals;
-use parking_lot::RwLock;
+use members::Members;
+use parking_lot::{Mutex, RwLock};
 use queue::{Queue, Verdict};
 use resend::Resender;
 use rules::Rules;
@@ -29,6 +31,7 @@ const NEEDS: &str = "It needs root or CAP_NET_ADMIN and CAP_NET_RAW, and Linux 5
 
 struct Shared {
     ports: RwLock<Arc<Ports>>,
+    tally: Mutex<Tally>,
     stopping: AtomicBool,
 }
 
@@ -60,6 +63,7 @@ impl Userspace {
         })?;
         let shared = Arc::new(Shared {
             ports: RwLock::new(Arc::clone(ports)),
+            tally: Mutex::default(),
             stopping: AtomicBool::new(false),
         });
         let theirs = Arc::clone(&shared);
@@ -98,6 +102,10 @@ impl Engine for Userspace {
             .map_err(|cause| Error::Userspace(format!("cannot update its rules: {cause}")))
     }
 
+    fn tally(&self) -> Result<Tally, Error> {
+        Ok(*self.shared.tally.lock())
+    }
+
     fn finish(mut self: Box<Self>) -> Result<Tally, Error> {
         self.drain()
     }
@@ -121,7 +129,9 @@ fn work(
     shared: &Shared,
 ) -> io::Result<Tally> {
     let mut arrivals = Arrivals::new(node.settings().port);
+    let mut members = Members::new(node.settings().port);
     loop {
+        members.follow(&shared.ports.read());
         let stopping = shared.stopping.load(Ordering::Relaxed);
         let served = queue.serve(QUIET, |place, packet| {
             if place.side == Side::Ingress {
@@ -134,12 +144,9 @@ fn work(
             let (ports, now) = (Arc::clone(&shared.ports.read()), Instant::now());
             let egress = ports.get(place.egress, now);
             let egress = Port { mtu: egress.mtu.min(queue::MAX_PACKET), ..egress };
-            let edited = node.depart(
-                packet,
-                arrival,
-                [&ports.get(place.ingress, now), &egress],
-                unix_nanos(),
-            );
+            let ingress = members.find(packet, &ports).unwrap_or(place.ingress);
+            let edited =
+                node.depart(packet, arrival, [&ports.get(ingress, now), &egress], unix_nanos());
             if !edited {
                 Verdict::Pass
             } else if !resender.is_needed_for(packet) {
@@ -152,6 +159,7 @@ fn work(
                 Verdict::Pass
             }
         })?;
+        *shared.tally.lock() = node.tally();
         if stopping && !served {
             return Ok(node.tally());
         }

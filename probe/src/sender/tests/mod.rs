@@ -1,8 +1,11 @@
 //! The sender against the real reflector and transit code, in virtual time.
 
+mod advice;
 mod network;
 mod paths;
 mod residual;
+mod routes;
+mod scorecard;
 mod stamp;
 
 use bertrace_transit::{Node, NodeSettings};

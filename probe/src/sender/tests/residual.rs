@@ -8,7 +8,9 @@ use super::*;
 use crate::report::Cause;
 
 fn corrupting(direction: Direction, hop: usize, ber: f64, tail: Option<usize>) -> Network {
-    Network { corruption: Some(Corruption { direction, hop, ber, tail }), ..Network::new(3) }
+    let mut network = Network::new(3);
+    network.link(direction, hop).corruption = Some(Corruption { ber, tail });
+    network
 }
 
 fn spans(report: &Report) -> Vec<(Direction, usize, usize)> {
@@ -73,7 +75,7 @@ fn damage_anywhere_in_the_packet_names_its_hop_and_spoils_no_figure() {
 #[test]
 fn routers_that_do_not_count_widen_the_span() {
     let mut network = corrupting(Direction::Forward, 2, 1e-3, Some(400));
-    network.routers[1] = None;
+    network.routers[1].node = None;
     assert_eq!(spans(&network.trace()), [(Direction::Forward, 2, 3)]);
     let settings = SenderSettings { lists: Some(Vec::new()), ..SenderSettings::default() };
     assert_eq!(spans(&network.run(settings, deliver)), [(Direction::Forward, 1, 4)]);

@@ -45,6 +45,42 @@ fn a_stateful_reflector_splits_loss_by_direction() {
 }
 
 #[test]
+fn a_reflector_that_starts_anew_shows_no_false_loss() {
+    let report = stateful().run(asking(&[Inquiry::DirectMeasurement]), |network, reply| {
+        if sequence(&reply) == 15 {
+            network.reflector = stateful().reflector;
+        }
+        vec![(reply, 0)]
+    });
+    let direct = report.reflector.direct_measurement.unwrap();
+    assert_eq!(
+        (report.lost, direct.forward.lost, direct.reverse.lost),
+        (Some(Split::default()), 0, 0)
+    );
+}
+
+#[test]
+fn another_key_for_the_tlvs_is_not_taken_for_damage() {
+    let mode = Mode::Unauthenticated;
+    for [own, theirs] in [[Some(1), Some(2)], [Some(1), None], [None, Some(2)]]
+        .map(|keys| keys.map(|key| key.map(|secret| keyed(secret, mode))))
+    {
+        let mut network = Network::new(1).with_reflector(ReflectorSettings {
+            authentication: theirs,
+            ..ReflectorSettings::default()
+        });
+        let report = network
+            .run(SenderSettings { authentication: own, ..SenderSettings::default() }, deliver);
+        assert!(
+            report.received == 20
+                && report.damaged.total() == 0
+                && has_note(&report, Note::TlvsUnverified),
+            "{report:?}"
+        );
+    }
+}
+
+#[test]
 fn delays_are_right_whichever_format_each_end_uses() {
     let formats = [TimeFormat::Ntp, TimeFormat::Ptp];
     // Some reflectors put UTC into the PTP format.
@@ -76,9 +112,9 @@ fn a_keyed_test_traces_with_ioam_and_still_counts_the_padding() {
             ..ReflectorSettings::default()
         };
         let mut network = Network::new(3).with_reflector(reflector);
-        network.words[0][1] = BAD;
-        let (direction, tail) = (Direction::Reverse, Some(400));
-        network.corruption = Some(network::Corruption { direction, hop: 1, ber: 1e-3, tail });
+        network.link(Direction::Forward, 2).set_word(BAD);
+        network.link(Direction::Reverse, 1).corruption =
+            Some(network::Corruption { ber: 1e-3, tail: Some(400) });
         let report =
             network.run(SenderSettings { authentication, ..SenderSettings::default() }, deliver);
         assert_eq!(named(&report), [(Direction::Forward, 2), (Direction::Reverse, 4)]);

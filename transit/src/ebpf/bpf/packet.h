@@ -26,6 +26,7 @@ struct pass {
 	bool is_ipv6;
 	bool is_fragment;
 	/* The rest is for the egress side only. */
+	__u32 ingress; /* the interface whose readings these are */
 	__u32 mtu;
 	__u32 ioam_ber;
 	__u32 errors[4];
@@ -42,6 +43,11 @@ static __always_inline __u64 masked(__u64 value, __u64 mask)
 {
 	asm volatile("" : "+r"(value));
 	return value & mask;
+}
+
+static __always_inline __u32 short_id(__u32 index)
+{
+	return index < 0xffff ? index : 0xffff;
 }
 
 static __always_inline __u64 time_of_day(const struct pass *pass)

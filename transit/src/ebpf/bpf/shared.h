@@ -28,7 +28,7 @@ enum outcome {
 	FOUND,
 };
 
-enum list { DELAY, LOSS, BANDWIDTH, ERRORS, LISTS };
+enum list { DELAY, LOSS, BANDWIDTH, ERRORS, IDENTITY, LISTS };
 enum side { INGRESS, EGRESS };
 
 #define ALL_ONES 0xffffffffu
@@ -89,6 +89,23 @@ struct {
 	__type(key, __u32);
 	__type(value, __u64);
 } BRIEF_PORTS SEC(".maps");
+
+/* A bond's members have a slot each, from 1, which travels with a packet. These lead from the
+ * interface index to the slot, and back. */
+#define SLOTS 64
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 4096);
+	__type(key, __u32);
+	__type(value, __u32);
+} MEMBER_SLOTS SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, SLOTS);
+	__type(key, __u32);
+	__type(value, __u32);
+} MEMBERS SEC(".maps");
 
 /* The loader sets the size. */
 struct {

@@ -1,4 +1,4 @@
-/* The four Hop-by-Hop STAMP TLVs. */
+/* The Hop-by-Hop STAMP TLVs. */
 #pragma once
 
 #include "padding.h"
@@ -7,6 +7,7 @@
 #define TLV_RESERVED 0
 #define TLV_EXTRA_PADDING 1
 #define TLV_HMAC 8
+#define IDENTITY_WRITTEN 0x01000000
 #define ANOMALOUS 0x80000000
 #define KIND_PADDING_ERRORS 0x50000000
 #define NTP_TO_UNIX 2208988800ull
@@ -26,7 +27,7 @@ struct lists {
 
 static __always_inline __u32 entry_len(enum list list)
 {
-	return list == ERRORS ? 4 : list == BANDWIDTH ? 8 : 16;
+	return list == ERRORS ? 4 : list == BANDWIDTH || list == IDENTITY ? 8 : 16;
 }
 
 /* Takes the TLV at `lists->start`, and moves on. FOUND means that more may follow. */
@@ -81,7 +82,8 @@ __noinline int find_lists(struct __sk_buff *skb, struct lists *lists)
 		if (result != FOUND)
 			return TLVS_MALFORMED;
 	}
-	if (!(lists->value_end[DELAY] | lists->value_end[LOSS] | lists->value_end[BANDWIDTH] | lists->value_end[ERRORS]))
+	if (!(lists->value_end[DELAY] | lists->value_end[LOSS] | lists->value_end[BANDWIDTH] | lists->value_end[ERRORS] |
+	      lists->value_end[IDENTITY]))
 		return NOTHING;
 	return lists->sealed ? TLVS_SEALED : FOUND;
 }
@@ -141,10 +143,13 @@ __noinline int adjust_check(struct __sk_buff *skb, __u32 at, __u32 change)
 	return !bpf_skb_store_bytes(skb, at, &check, sizeof(check), 0);
 }
 
-/* Counts this packet of its test, and returns the count with it; 0 if the table failed. */
-static __always_inline __u64 count_packet(struct __sk_buff *skb, const struct pass *pass, const __u16 *udp, __u16 ssid)
+/* Counts this packet of its test, and returns the count with it; 0 if the table failed.
+ * It is a function of its own because a chain of calls may have only 512 octets of stack. */
+__noinline __u64 count_packet(struct __sk_buff *skb, const struct pass *pass, __u32 source, __u32 destination, __u32 ssid)
 {
-	struct flow flow = { .ports = { udp[0], udp[1] }, .ssid = ssid, .is_ipv6 = pass->is_ipv6 };
+	if (!pass)
+		return 0;
+	struct flow flow = { .ports = { source, destination }, .ssid = ssid, .is_ipv6 = pass->is_ipv6 };
 
 	if (pass->is_ipv6 ? bpf_skb_load_bytes(skb, pass->ip + 8, flow.addresses, 32) :
 			    bpf_skb_load_bytes(skb, pass->ip + 12, flow.addresses, 8))
@@ -199,7 +204,7 @@ __noinline int edit_tlvs(struct __sk_buff *skb, struct pass *pass)
 	if ((at = slot(&lists, DELAY, hop)))
 		put(skb, &edits, at + half, bpf_cpu_to_be64(ntp_timestamp(time_of_day(pass))), 8);
 	if (lists.value_end[LOSS]) {
-		__u64 count = count_packet(skb, pass, udp, bpf_ntohl(base[3]));
+		__u64 count = count_packet(skb, pass, udp[0], udp[1], bpf_ntohl(base[3]));
 
 		if ((at = slot(&lists, LOSS, hop)))
 			put(skb, &edits, at + half, bpf_cpu_to_be64(count), 8);
@@ -209,6 +214,11 @@ __noinline int edit_tlvs(struct __sk_buff *skb, struct pass *pass)
 
 		if ((at = slot(&lists, BANDWIDTH, hop)))
 			put(skb, &edits, at, bpf_cpu_to_be64((__u64)pass->utilisation[0] << 32 | pass->utilisation[1]), 8);
+		if ((at = slot(&lists, IDENTITY, hop))) {
+			__u64 node = IDENTITY_WRITTEN | (SETTINGS.node_id & 0xffffff);
+
+			put(skb, &edits, at, bpf_cpu_to_be64(node << 32 | short_id(pass->ingress) << 16 | short_id(skb->ifindex)), 8);
+		}
 		if ((at = slot(&lists, ERRORS, hop))) {
 			__u32 wrong_bits = padding_errors(skb, &lists.padding);
 

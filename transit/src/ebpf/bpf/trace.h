@@ -67,8 +67,9 @@ __noinline int next_option(struct __sk_buff *skb, struct trace *trace)
 	if (!trace)
 		return false;
 	__u32 start = trace->next, left = trace->header_len - start;
-	__u64 wanted = masked(left < DATA_AT ? left : DATA_AT, 15);
-	if (wanted < 1 || wanted > DATA_AT || bpf_skb_load_bytes(skb, trace->header + start, option, wanted))
+	/* The verifier of Linux 6.1 learns nothing from a test for zero, so a length is made as n + 1. */
+	__u64 wanted = masked((left < DATA_AT ? left : DATA_AT) - 1, 15) + 1;
+	if (wanted > DATA_AT || bpf_skb_load_bytes(skb, trace->header + start, option, wanted))
 		return false;
 	__u32 len = option[0] == PAD1 ? 1 : 2 + option[1];
 	if (len > left)
@@ -93,11 +94,6 @@ __noinline int next_option(struct __sk_buff *skb, struct trace *trace)
 	return true;
 }
 
-static __always_inline __u32 short_id(__u32 index)
-{
-	return index < 0xffff ? index : 0xffff;
-}
-
 /* Builds this node's entry in the scratch space, and returns its words without the snapshot. */
 __noinline int build_entry(struct __sk_buff *skb, struct pass *pass, __u32 type)
 {
@@ -107,7 +103,7 @@ __noinline int build_entry(struct __sk_buff *skb, struct pass *pass, __u32 type)
 	if (!pass || !scratch)
 		return 0;
 	__u64 now = TRACE_BIT(type, 2) | TRACE_BIT(type, 3) ? time_of_day(pass) : 0;
-	__u32 hop_limit = pass->ttl << 24, ingress = skb->ingress_ifindex, egress = skb->ifindex;
+	__u32 hop_limit = pass->ttl << 24, ingress = pass->ingress, egress = skb->ifindex;
 
 	/* Every field is stored, and one that is not wanted is overwritten by the next. */
 #define FIELD(bit, value)                                     \

@@ -13,9 +13,12 @@
 
 /* A packet meets a program once for each device in a stack, such as a VLAN on a bond. So each
  * notes in `tc_index`, which stays inside the kernel, that it has seen the packet with this TTL.
- * A packet that leaves with the TTL it arrived with was bridged, and is no hop's to fill. */
-#define ARRIVED 0xb100
-#define DEPARTED 0xb200
+ * A packet that leaves with the TTL it arrived with was bridged, and is no hop's to fill.
+ * Until it leaves, the field also holds the slot of the bond member by which it came. */
+#define ARRIVED 0x8000
+#define DEPARTED 0xc000
+#define SLOT_SHIFT 8
+#define SLOT_MASK ((SLOTS - 1) << SLOT_SHIFT)
 
 static __always_inline void count(__u32 outcome)
 {
@@ -33,10 +36,31 @@ static __always_inline const struct port *port_of(__u32 index)
 /* Returns whether the packet is new on this side. */
 static __always_inline bool mark(struct __sk_buff *skb, enum side side, __u8 ttl)
 {
-	__u32 seen = skb->tc_index;
+	__u32 seen = skb->tc_index & ~SLOT_MASK;
+	/* With another TTL, this is the packet out of a tunnel that came by the member. */
+	__u32 slot = !seen || seen == (ARRIVED | ttl) ? skb->tc_index & SLOT_MASK : 0;
 
-	skb->tc_index = (side == INGRESS ? ARRIVED : DEPARTED) | ttl;
+	skb->tc_index = (side == INGRESS ? ARRIVED | slot : DEPARTED) | ttl;
 	return seen != (ARRIVED | ttl) && (side == INGRESS || seen != (DEPARTED | ttl));
+}
+
+/* A member is the first device to see a packet, so it replaces whatever the field held. */
+static __always_inline void note_member(struct __sk_buff *skb)
+{
+	__u32 index = skb->ingress_ifindex;
+	const __u32 *slot = bpf_map_lookup_elem(&MEMBER_SLOTS, &index);
+
+	if (slot && *slot)
+		skb->tc_index = *slot << SLOT_SHIFT;
+}
+
+/* The index of the member by which the packet came, or 0. */
+static __always_inline __u32 member_of(const struct __sk_buff *skb)
+{
+	__u32 slot = (skb->tc_index & SLOT_MASK) >> SLOT_SHIFT;
+	const __u32 *index = slot ? bpf_map_lookup_elem(&MEMBERS, &slot) : NULL;
+
+	return index ? *index : 0;
 }
 
 static __always_inline const struct port *named_ingress(const struct __sk_buff *skb)
@@ -79,8 +103,14 @@ __noinline int depart(struct __sk_buff *skb, __u32 link_header_len)
 	if (!egress)
 		return 0;
 
+	__u32 member = member_of(skb);
+	const struct port *own = member ? port_of(member) : NULL;
+	if (own)
+		ingress = own;
+
 	struct pass pass = {
 		.side = EGRESS,
+		.ingress = own ? member : skb->ingress_ifindex,
 		.ip = link_header_len,
 		.clock_offset = ingress->clock_offset,
 		.mtu = egress->mtu,
@@ -105,6 +135,8 @@ int bertrace_arrive(struct __sk_buff *skb)
 	struct front *front = NULL;
 	enum kind kind = classify(skb, &front);
 
+	if (kind != ORDINARY)
+		note_member(skb);
 	if (kind == TRACED_ONLY)
 		mark(skb, INGRESS, front->ip[7]);
 	else if (kind == OTHER)
@@ -139,7 +171,7 @@ int bertrace_write(struct __sk_buff *skb)
 	__u32 index = skb->ingress_ifindex;
 	const volatile __u64 *port = bpf_map_lookup_elem(&BRIEF_PORTS, &index);
 
-	if (!entry || !port) {
+	if (!entry || !port || skb->tc_index & SLOT_MASK) {
 		depart(skb, ETHERNET_LEN);
 		return CONTINUE;
 	}

@@ -1,30 +1,37 @@
 //! A packet socket beside a UDP port, for what only the frame shows: its IP header, its source MAC
-//! address, and the member link by which it came. The kernel fills it before the UDP socket.
+//! address, and the member link by which it came. The kernel fills it before IP sees the packet.
 
 use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-use bertrace_wire::stamp::Mode;
 use bertrace_wire::tlv;
-use etherparse::{EtherType, LaxNetSlice, LaxSlicedPacket, TransportSlice};
+use etherparse::{LaxNetSlice, LaxSlicedPacket, TransportSlice};
 use nix::sys::socket::{LinkAddr, bind, recvfrom, setsockopt};
 use socket2::{Domain, SockFilter, Type};
 
-use super::socket::{Head, head};
-use super::{filter, sys};
-use crate::Datagram;
+use crate::{Selection, filter, sys};
 
 /// The part of a packet that is copied: enough for the largest Hop-by-Hop header.
 const KEPT_LEN: usize = 2304;
 /// How many frames can wait for their datagram. Those of passing traffic never get one.
 const MAX_WAITING: usize = 1024;
 
+/// Enough of a STAMP packet to tell it from others: it holds the number and the transmit time.
+pub type Head = [u8; 28];
+
+/// The [`Head`] of a UDP payload, filled up with zeros.
+pub fn head(payload: &[u8]) -> Head {
+    std::array::from_fn(|at| payload.get(at).copied().unwrap_or(0))
+}
+
+/// What was around a datagram.
 #[derive(Debug, Clone)]
-pub(super) struct Frame {
+pub struct Frame {
     source: (IpAddr, u16),
     head: Head,
+    /// The fixed IP header.
     pub ip_header: Vec<u8>,
     /// Empty on a link without addresses.
     pub source_mac: Vec<u8>,
@@ -32,37 +39,47 @@ pub(super) struct Frame {
     pub device: u32,
 }
 
+/// Watches some of the UDP packets of one IP version that any interface receives.
 #[derive(Debug)]
-pub(super) struct Tap {
+pub struct Tap {
     socket: socket2::Socket,
-    mode: Mode,
-    types: Vec<u8>,
+    is_ipv6: bool,
+    selection: Selection,
     waiting: VecDeque<Frame>,
 }
 
-pub(super) fn ether_type(is_ipv6: bool) -> u16 {
-    if is_ipv6 { EtherType::IPV6 } else { EtherType::IPV4 }.0
+impl AsFd for Tap {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
 }
 
 impl Tap {
-    /// Watches the packets to the port of `local` that have a TLV of one of these `types`. It needs
-    /// `CAP_NET_RAW`.
-    pub fn open(local: SocketAddr, mode: Mode, types: Vec<u8>) -> io::Result<Self> {
+    /// It needs `CAP_NET_RAW`.
+    pub fn open(is_ipv6: bool, selection: Selection) -> io::Result<Self> {
         // Without a protocol it receives nothing until it is bound, by when it has its filter.
         let socket = socket2::Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
-        let program =
-            filter::with_tlv(local.is_ipv6(), local.port(), mode.base_len(), &types, KEPT_LEN);
-        let program: Vec<_> =
-            program.iter().map(|op| SockFilter::new(op.code, op.jt, op.jf, op.k)).collect();
-        socket.attach_filter(&program)?;
-        setsockopt(&socket, sys::OriginalDevice, &true)?;
-        let everywhere = sys::link_address(ether_type(local.is_ipv6()), 0, [0; 6]);
-        bind(socket.as_raw_fd(), &everywhere.ok_or(io::ErrorKind::Unsupported)?)?;
-        Ok(Self { socket, mode, types, waiting: VecDeque::new() })
+        let tap = Self { socket, is_ipv6, selection, waiting: VecDeque::new() };
+        tap.attach_filter()?;
+        setsockopt(&tap.socket, sys::OriginalDevice, &true)?;
+        bind(tap.socket.as_raw_fd(), &sys::link_address(is_ipv6, 0, [0; 6])?)?;
+        Ok(tap)
     }
 
-    pub fn fd(&self) -> BorrowedFd<'_> {
-        self.socket.as_fd()
+    /// Changes what it watches.
+    pub fn select(&mut self, selection: Selection) -> io::Result<()> {
+        if std::mem::replace(&mut self.selection, selection) == self.selection {
+            Ok(())
+        } else {
+            self.attach_filter()
+        }
+    }
+
+    fn attach_filter(&self) -> io::Result<()> {
+        let program = filter::select(self.is_ipv6, &self.selection, KEPT_LEN);
+        let program: Vec<_> =
+            program.iter().map(|op| SockFilter::new(op.code, op.jt, op.jf, op.k)).collect();
+        self.socket.attach_filter(&program)
     }
 
     /// Reads what has come, so that the kernel has room for more.
@@ -80,13 +97,13 @@ impl Tap {
         }
     }
 
-    /// The frame that held `datagram`, if that has one of the TLVs.
-    pub fn find(&mut self, datagram: &Datagram) -> Option<Frame> {
-        tlv::iter(datagram.payload, self.mode.base_len())
-            .flatten()
-            .find(|tlv| self.types.contains(&tlv.kind))?;
+    /// The frame that held the datagram from `source` with this `payload`, if that is selected.
+    pub fn find(&mut self, source: SocketAddr, payload: &[u8]) -> Option<Frame> {
+        if let Selection::Tlvs(_, mode, types) = &self.selection {
+            tlv::iter(payload, mode.base_len()).flatten().find(|tlv| types.contains(&tlv.kind))?;
+        }
         self.drain();
-        let wanted = ((datagram.source.ip(), datagram.source.port()), head(datagram.payload));
+        let wanted = ((source.ip(), source.port()), head(payload));
         let at = self.waiting.iter().rposition(|frame| (frame.source, frame.head) == wanted)?;
         self.waiting.remove(at)
     }

@@ -1,11 +1,16 @@
 //! Classic BPF programs for sockets, which need no privileges.
 
+use std::io;
+use std::os::fd::AsFd;
+
 use bertrace_wire::lists::MAX_TLVS;
+use bertrace_wire::stamp::Mode;
 use nix::libc::{
     BPF_ABS, BPF_ADD, BPF_ALU, BPF_B, BPF_H, BPF_IND, BPF_JA, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX,
     BPF_LEN, BPF_LSH, BPF_MEM, BPF_MISC, BPF_MSH, BPF_RET, BPF_ST, BPF_SUB, BPF_X, IPPROTO_UDP,
-    SKF_NET_OFF, sock_filter,
+    SKF_NET_OFF, sock_filter, sock_fprog,
 };
+use nix::sys::socket::{setsockopt, sockopt};
 
 /// Added to an offset, it counts from the IP header.
 const IP: u32 = SKF_NET_OFF as u32;
@@ -23,8 +28,9 @@ const fn if_equal(k: u32, then: usize, otherwise: usize) -> sock_filter {
     sock_filter { jt: then as u8, jf: otherwise as u8, ..op(BPF_JMP | BPF_JEQ, k) }
 }
 
-/// For a group of two UDP sockets: it picks the second for a datagram without a checksum.
-pub(super) fn by_checksum(is_ipv6: bool) -> Vec<sock_filter> {
+/// Makes the group of two UDP sockets that `socket` is in give the datagrams without a checksum to
+/// the second.
+pub fn divide_by_checksum(socket: &impl AsFd, is_ipv6: bool) -> io::Result<()> {
     // The program is given the payload alone, so it finds the UDP header from the IP header.
     let mut program = if is_ipv6 {
         // The extension headers and the UDP header are what the IP payload has beyond the UDP payload.
@@ -39,18 +45,22 @@ pub(super) fn by_checksum(is_ipv6: bool) -> Vec<sock_filter> {
         vec![op(BPF_LDX | BPF_B | BPF_MSH, IP), op(BPF_LD | BPF_H | BPF_IND, IP + 6)]
     };
     program.extend([if_equal(0, 0, 1), op(BPF_RET, 1), op(BPF_RET, 0)]);
-    program
+    let program = sock_fprog { len: program.len() as u16, filter: program.as_mut_ptr() };
+    Ok(setsockopt(socket, sockopt::AttachReusePortCbpf, &program)?)
 }
 
-/// For a packet socket: it keeps `keep` octets of the IP packets to a UDP `port` that have a TLV
-/// of one of these `types` behind their first `base_len` octets. A read past the end drops.
-pub(super) fn with_tlv(
-    is_ipv6: bool,
-    port: u16,
-    base_len: usize,
-    types: &[u8],
-    keep: usize,
-) -> Vec<sock_filter> {
+/// The UDP packets that a [`Tap`](crate::Tap) sees.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Selection {
+    /// Those from or to this port.
+    Port(u16),
+    /// The STAMP packets of this mode to this port that have a TLV of one of these types.
+    Tlvs(u16, Mode, Vec<u8>),
+}
+
+/// For a packet socket: it keeps `keep` octets of the selected packets. A read past the end drops.
+pub(crate) fn select(is_ipv6: bool, selection: &Selection, keep: usize) -> Vec<sock_filter> {
     let add_index = [op(BPF_ALU | BPF_ADD | BPF_X, 0), TO_INDEX];
     // This leaves the protocol in the accumulator, and its header's offset in the index register.
     let mut program = if is_ipv6 {
@@ -72,12 +82,25 @@ pub(super) fn with_tlv(
         vec![op(BPF_LDX | BPF_B | BPF_MSH, 0), op(BPF_LD | BPF_B | BPF_ABS, 9)]
     };
     program.extend([
-        if_equal(IPPROTO_UDP as u32, 0, 2),
-        op(BPF_LD | BPF_H | BPF_IND, 2),
-        if_equal(port.into(), 1, 0),
+        if_equal(IPPROTO_UDP as u32, 1, 0),
         op(BPF_RET, 0),
+        op(BPF_LD | BPF_H | BPF_IND, 2),
     ]);
-    let start = UDP_LEN + base_len as u32;
+    let (start, types) = match selection {
+        &Selection::Port(port) => {
+            program.extend([
+                if_equal(port.into(), 2, 0),
+                op(BPF_LD | BPF_H | BPF_IND, 0),
+                if_equal(port.into(), 0, 1),
+            ]);
+            program.extend([op(BPF_RET, keep as u32), op(BPF_RET, 0)]);
+            return program;
+        }
+        Selection::Tlvs(port, mode, types) => {
+            program.extend([if_equal((*port).into(), 1, 0), op(BPF_RET, 0)]);
+            (UDP_LEN + mode.base_len() as u32, types)
+        }
+    };
     for _ in 0..MAX_TLVS {
         program.push(op(BPF_LD | BPF_B | BPF_IND, start + 1));
         program.extend(

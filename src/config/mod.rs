@@ -1,10 +1,16 @@
 //! The configuration file.
 
+mod flags;
+
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use bertrace_counters::{Driver, InterfaceRule, text};
+pub use flags::{Keys, Origin};
 use serde::Deserialize;
+use toml::Spanned;
+
+use crate::names::NodeNames;
 
 /// What only a file can say: it is too long for flags.
 #[derive(Debug, Default, Deserialize)]
@@ -14,12 +20,22 @@ pub struct Config {
     pub interfaces: Vec<InterfaceRule>,
     #[serde(rename = "driver")]
     pub drivers: Vec<Driver>,
+    #[serde(rename = "node")]
+    pub nodes: Vec<NodeNames>,
+    /// What a monitor's targets have in common.
+    pub defaults: Keys,
+    #[serde(rename = "target")]
+    pub targets: Vec<Spanned<Keys>>,
+    #[serde(skip)]
+    pub origin: Origin,
 }
 
 impl Config {
     pub fn read(path: &Path) -> Result<Self> {
         let parse = || {
-            let config: Self = toml::from_str(&text::read(path)?)?;
+            let text = text::read(path)?;
+            let config = Self { origin: Origin::new(path, &text), ..toml::from_str(&text)? };
+            crate::names::check(&config.nodes)?;
             for (number, rule) in (1..).zip(&config.interfaces) {
                 rule.validate().with_context(|| format!("[[interface]] number {number}"))?;
             }

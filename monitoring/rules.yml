@@ -1,0 +1,75 @@
+# Recording and alerting rules for a fleet of `bertrace monitor`s. Every monitor gives a link the
+# same `link` label, so each rule takes the worst view of it, with that monitor's names for its ends.
+groups:
+  - name: bertrace
+    rules:
+      - record: link:bertrace_link_ber:max
+        expr: max by (link, from, to) (topk by (link) (1, bertrace_link_ber))
+      - record: link:bertrace_link_pre_fec_ber:max
+        expr: max by (link, from, to) (topk by (link) (1, bertrace_link_pre_fec_ber))
+      # Monitors that know different names tie here, so the longest-running one is taken.
+      - record: link_cause:bertrace_link_alarm:max
+        expr: >-
+          sgn(max by (link, from, to, cause) (
+            topk by (link, cause) (1, bertrace_link_alarm * on (job, instance) group_left bertrace_monitor_uptime_seconds)
+          ))
+      - record: link:bertrace_link_frame_loss_ratio:max
+        expr: max by (link, from, to) (topk by (link) (1, bertrace_link_frame_loss_ratio))
+      - record: link:bertrace_link_probes_lost:ratio_rate5m
+        expr: >-
+          sum by (link) (rate(bertrace_link_probes_lost_total[5m]))
+          / (sum by (link) (rate(bertrace_link_probes_total[5m])) > 0)
+      # The ranking: what costs the most frames goes first, whatever the cause.
+      - record: link:bertrace_link_frame_loss_ratio:top10
+        expr: topk(10, link:bertrace_link_frame_loss_ratio:max)
+      - record: link:bertrace_link_ber:top10
+        expr: topk(10, link:bertrace_link_ber:max)
+
+      # A node's alarm has its own hysteresis, so these need no `for`.
+      - alert: BertraceBadLink
+        expr: link_cause:bertrace_link_alarm:max{cause="link-errors"}
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.from }} -> {{ $labels.to }} has bit errors"
+          description: Check the receive power and the connectors at the receiving end.
+      - alert: BertraceSilentCorruption
+        expr: link_cause:bertrace_link_alarm:max{cause="silent-corruption"}
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.from }} -> {{ $labels.to }} corrupts data behind a valid CRC"
+          description: Move traffic off it, and test the devices at both ends and between them.
+      - alert: BertraceErrorsPassedOn
+        expr: >-
+          link_cause:bertrace_link_alarm:max{cause="passed-on"}
+          unless on (link) link_cause:bertrace_link_alarm:max{cause="link-errors"}
+        labels:
+          severity: info
+        annotations:
+          summary: "{{ $labels.from }} -> {{ $labels.to }} has the same errors as the bad link before it"
+          description: A cut-through switch may be passing them on. Mend the earlier link first.
+      - alert: BertraceCongestion
+        expr: max by (link) (avg_over_time(bertrace_link_congested[10m])) > 0.5
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Link {{ $labels.link }} loses probes under high load"
+          description: It has no errors. Move traffic off it, or add capacity.
+      - alert: BertraceTargetUnreachable
+        expr: bertrace_target_up == 0
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.target }} does not answer {{ $labels.instance }}"
+          description: The links on the way there are not being measured.
+      - alert: BertraceMonitorIncomplete
+        expr: bertrace_monitor_reload_successful == 0 or rate(bertrace_monitor_links_left_out_total[5m]) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has refused its file, or sees more links than --max-links"
+          description: Its log has the reason.

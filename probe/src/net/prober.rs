@@ -1,0 +1,247 @@
+//! Runs any number of tests over UDP, on one thread. The tests share their ports: one for each IP
+//! version and flow number.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashMap};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use bertrace_packet::{Selection, Tap};
+use bertrace_transit::{Port, Watcher};
+use nix::poll::PollFlags;
+
+use super::clock::Clock;
+use super::flows::Test;
+use super::route::{Route, scope};
+use super::socket::{self, Buffers, Event, Socket};
+use crate::report::Alarm;
+use crate::{ClockQuality, Error, Outgoing, Report, SenderSettings};
+
+/// The most turns in one step. It then reads several events for each, so that neither starves.
+const TURNS: usize = 16;
+const READS: usize = 4 * TURNS;
+
+/// A test of a [`Prober`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TestId(u64);
+
+type Peer = (IpAddr, u16, u32);
+
+fn peer(address: SocketAddr) -> Peer {
+    (address.ip(), address.port(), scope(address))
+}
+
+#[derive(Debug)]
+struct FlowPort {
+    flow: usize,
+    socket: Socket,
+    /// It shows the member by which a reply came.
+    tap: Option<Tap>,
+}
+
+/// Tests against many reflectors.
+#[derive(Debug)]
+pub struct Prober {
+    ports: Vec<FlowPort>,
+    tests: HashMap<TestId, Test>,
+    by_peer: HashMap<Peer, TestId>,
+    next_id: u64,
+    /// An entry counts only while its flow still wants its turn at that time.
+    turns: BinaryHeap<Reverse<(Duration, TestId, usize)>>,
+    clock: Clock,
+    quality: ClockQuality,
+    probe: Outgoing,
+    buffers: Buffers,
+}
+
+impl Default for Prober {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Prober {
+    /// A prober without tests. It opens sockets as they are needed.
+    pub fn new() -> Self {
+        let mut clock = Clock::start();
+        let (ports, tests, by_peer, next_id, turns, probe) = Default::default();
+        Self {
+            ports,
+            tests,
+            by_peer,
+            next_id,
+            turns,
+            quality: clock.review().unwrap_or_default(),
+            clock,
+            probe,
+            buffers: Buffers::new(),
+        }
+    }
+
+    /// Starts a test. A reflector's address and port can have only one at a time.
+    pub fn add(
+        &mut self,
+        settings: SenderSettings,
+        route: &Route,
+        watcher: &Watcher,
+    ) -> Result<TestId, Error> {
+        if self.by_peer.contains_key(&peer(route.target)) {
+            return Err(Error::Setting(format!("{} is being tested already", route.target)));
+        }
+        let (id, interfaces) = (TestId(self.next_id), watcher.ports());
+        let mut test = Test::new(settings, route, &interfaces, self.clock.now().elapsed)?;
+        for flow in 0..route.flows {
+            self.open(
+                route.target.is_ipv6(),
+                flow,
+                route.member.is_some() || interfaces.has_members(),
+            )
+            .map_err(|cause| route.failed(cause))?;
+            test.senders[flow].set_clock(self.quality);
+            self.turns.extend(test.turns[flow].map(|time| Reverse((time, id, flow))));
+        }
+        self.next_id += 1;
+        self.by_peer.insert(peer(route.target), id);
+        self.tests.insert(id, test);
+        Ok(id)
+    }
+
+    fn position(&self, is_ipv6: bool, flow: usize) -> Option<usize> {
+        self.ports
+            .iter()
+            .position(|port| (port.socket.local().is_ipv6(), port.flow) == (is_ipv6, flow))
+    }
+
+    fn open(&mut self, is_ipv6: bool, flow: usize, wants_tap: bool) -> io::Result<()> {
+        let position = self.position(is_ipv6, flow).unwrap_or(self.ports.len());
+        if position == self.ports.len() {
+            self.ports.push(FlowPort { flow, socket: Socket::for_probes(is_ipv6)?, tap: None });
+        }
+        let port = &mut self.ports[position];
+        if wants_tap && port.tap.is_none() {
+            // Without the right to, the last link back has the reading of the bond's worst member.
+            port.tap = Tap::open(is_ipv6, Selection::Port(port.socket.local().port())).ok();
+        }
+        Ok(())
+    }
+
+    /// Ends a test, and forgets it.
+    pub fn remove(&mut self, id: TestId) {
+        self.tests.remove(&id).inspect(|test| _ = self.by_peer.remove(&peer(test.route.target)));
+    }
+
+    /// Whether a test has more to do. If an error has ended it, that is returned once.
+    pub fn is_running(&mut self, id: TestId) -> Result<bool, Error> {
+        let Some(test) = self.tests.get_mut(&id) else { return Ok(false) };
+        test.failure.take().map_or_else(|| Ok(test.turns.iter().any(Option::is_some)), Err)
+    }
+
+    /// A crossing of a residual BER threshold that has not been taken yet.
+    pub fn poll_alarm(&mut self, id: TestId) -> Option<Alarm> {
+        self.tests.get_mut(&id)?.senders.iter_mut().find_map(crate::Sender::poll_alarm)
+    }
+
+    /// What a test has shown so far. `own_port` gives this host's interface with an index.
+    pub fn report(&self, id: TestId, own_port: impl FnMut(u32) -> Port) -> Result<Report, Error> {
+        let senders = self.tests.get(&id).and_then(|test| test.senders.split_first());
+        let (first, others) =
+            senders.ok_or_else(|| Error::Setting("the test has been removed".into()))?;
+        Ok(first.report_with(others, own_port))
+    }
+
+    /// See [`Sender::start_round`](crate::Sender::start_round).
+    pub fn start_round(&mut self, id: TestId) {
+        let now = self.clock.now();
+        self.tests.get_mut(&id).into_iter().for_each(|test| test.start_round(now));
+    }
+
+    /// Sends what is due, and takes what has come. It waits for at most `longest`.
+    pub fn step(&mut self, longest: Duration) -> Result<(), Error> {
+        if let Some(quality) = self.clock.review().filter(|&quality| quality != self.quality) {
+            self.quality = quality;
+            self.tests
+                .values_mut()
+                .flat_map(|test| &mut test.senders)
+                .for_each(|sender| sender.set_clock(quality));
+        }
+        let mut has_ended_one = false;
+        for _ in 0..TURNS {
+            let now = self.clock.now().elapsed;
+            let Some(&Reverse((time, id, flow))) = self.turns.peek().filter(|turn| turn.0.0 <= now)
+            else {
+                break;
+            };
+            self.turns.pop();
+            if self.tests.get(&id).is_some_and(|test| test.turns[flow] == Some(time)) {
+                has_ended_one |= !self.turn(id, flow, None);
+            }
+        }
+        let next = self
+            .turns
+            .peek()
+            .map_or(longest, |turn| turn.0.0.saturating_sub(self.clock.now().elapsed));
+        let wait = if has_ended_one { Duration::ZERO } else { next.min(longest) };
+        self.read(wait).map_err(|cause| Error::Socket { action: "receive".into(), cause })
+    }
+
+    /// Returns whether the flow goes on. `queued` is its entry among the turns, if it has one.
+    fn turn(&mut self, id: TestId, flow: usize, queued: Option<Duration>) -> bool {
+        let position =
+            self.tests.get(&id).and_then(|test| self.position(test.route.target.is_ipv6(), flow));
+        let Some((test, position)) = self.tests.get_mut(&id).zip(position) else { return false };
+        let next =
+            test.turn(flow, &mut self.ports[position].socket, &mut self.probe, self.clock.now());
+        test.turns[flow] = next.unwrap_or_else(|error| test.fail(error));
+        self.turns.extend(
+            test.turns[flow]
+                .filter(|&time| Some(time) != queued)
+                .map(|time| Reverse((time, id, flow))),
+        );
+        test.turns[flow].is_some()
+    }
+
+    fn read(&mut self, mut wait: Duration) -> io::Result<()> {
+        for _ in 0..READS {
+            let ready = socket::wait(
+                self.ports.iter().flat_map(|port| port.socket.fds()),
+                std::mem::take(&mut wait),
+            )?;
+            if ready.iter().all(PollFlags::is_empty) {
+                break;
+            }
+            for (position, ready) in ready.chunks(2).enumerate() {
+                self.receive(position, ready)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self, position: usize, ready: &[PollFlags]) -> io::Result<()> {
+        let FlowPort { flow, socket, tap } = &mut self.ports[position];
+        let Some(event) = socket.receive(ready, &mut self.buffers)? else { return Ok(()) };
+        let (address, frame) = match event {
+            Event::Datagram(reply) => {
+                (reply.source, tap.as_mut().and_then(|tap| tap.find(reply.source, reply.payload)))
+            }
+            Event::Left { destination, .. }
+            | Event::Expired { destination, .. }
+            | Event::Refused { destination, .. } => (destination, None),
+            Event::Group => return Ok(()),
+        };
+        let Some(&id) = self.by_peer.get(&peer(address)) else { return Ok(()) };
+        let Some(test) = self.tests.get_mut(&id).filter(|test| *flow < test.senders.len()) else {
+            return Ok(());
+        };
+        let now = self.clock.now();
+        if let Err(error) = test.handle(*flow, &event, frame.map(|frame| frame.device), now) {
+            test.fail(error);
+        }
+        // The flow may have something to send now, or nothing left to wait for.
+        let (flow, queued) = (*flow, test.turns[*flow]);
+        if !matches!(event, Event::Left { .. }) && queued.is_some_and(|time| time > now.elapsed) {
+            self.turn(id, flow, queued);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,70 @@
+//! Each link's BER over the time of a trace.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use bertrace_probe::Report;
+use bertrace_probe::report::Ber;
+
+use crate::view::link::{Link, links};
+
+/// When a trace has this many points, each two become one.
+const MAX_POINTS: usize = 512;
+const MAX_LINKS: usize = 2048;
+/// How much older than the newest reply the last by a path may be.
+const STALE_SECONDS: f64 = 3.0;
+
+/// `None` is a time without a reading.
+pub type Point = Option<Ber>;
+
+#[derive(Debug, Clone)]
+pub struct History {
+    /// The time between two points.
+    pub step: Duration,
+    /// How many there are.
+    pub len: usize,
+    series: HashMap<String, Vec<Point>>,
+}
+
+impl Default for History {
+    fn default() -> Self {
+        Self { step: Duration::from_millis(500), len: 0, series: HashMap::new() }
+    }
+}
+
+impl History {
+    /// Adds the report as it stood `elapsed` into the trace.
+    pub fn add(&mut self, report: &Report, elapsed: Duration) {
+        while elapsed >= self.step * MAX_POINTS as u32 {
+            (self.step, self.len) = (2 * self.step, self.len.div_ceil(2));
+            for points in self.series.values_mut() {
+                *points =
+                    points.chunks(2).map(|pair| pair.iter().copied().fold(None, worse)).collect();
+            }
+        }
+        let index = elapsed.div_duration_f64(self.step) as usize;
+        self.len = self.len.max(index + 1);
+        // A path that the flows have left has no more readings.
+        let newest = report.paths.iter().map(|path| path.seen_s[1]).fold(0.0, f64::max);
+        let is_current = |link: &Link| link.path().seen_s[1] + STALE_SECONDS >= newest;
+        for link in links(report).filter(is_current) {
+            let key = link.key();
+            if self.series.len() < MAX_LINKS || self.series.contains_key(&key) {
+                let points = self.series.entry(key).or_default();
+                points.resize(self.len, None);
+                points[index] = worse(points[index], link.hop().latest_ber);
+            }
+        }
+    }
+
+    /// A link's points, the oldest first. The last ones can be missing.
+    pub fn of(&self, link: &Link) -> &[Point] {
+        self.series.get(&link.key()).map_or(&[], Vec::as_slice)
+    }
+}
+
+/// Errors outweigh any bound, and of two bounds the weaker counts.
+fn worse(one: Point, other: Point) -> Point {
+    let rank = |point: Point| point.map(|ber| (!ber.bound, ber.value));
+    if rank(other) > rank(one) { other } else { one }
+}

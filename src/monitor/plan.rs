@@ -1,0 +1,186 @@
+//! The targets of a monitor's file.
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsString;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use bertrace_counters::text::printable;
+use bertrace_probe::{Route, SenderSettings};
+use clap::{Args, Command};
+use toml::{Spanned, Value};
+
+use crate::args::{self, ProbeArgs};
+use crate::commands::trace::ENDLESS;
+use crate::config::{Config, Keys};
+use crate::names::{MAX_NAME_LEN, NodeNames};
+
+const MAX_TARGETS: usize = 50_000;
+/// A round needs a probe for each of the readings that take turns.
+const PROBES_PER_ROUND: u32 = 4;
+
+#[derive(Debug, Clone)]
+pub struct Target {
+    /// It is printable, and no other target has it.
+    pub name: String,
+    /// What the far end is called in reports, if the file gives it more than an address.
+    pub host: Option<String>,
+    pub route: Route,
+    pub settings: SenderSettings,
+    /// What the settings were made of: flags, and the key file as of this time.
+    made_of: (Vec<OsString>, Option<SystemTime>),
+}
+
+impl Target {
+    /// Whether a running test of `self` can go on as `other`.
+    pub fn is_same_test(&self, other: &Self) -> bool {
+        (&self.route, &self.made_of) == (&other.route, &other.made_of)
+    }
+}
+
+#[derive(Debug)]
+pub struct Plan {
+    pub targets: Vec<Target>,
+    pub nodes: Vec<NodeNames>,
+}
+
+impl Plan {
+    /// It resolves the targets' names, which can take long.
+    pub fn read(path: &Path, round: Duration) -> Result<Self> {
+        let config = Config::read(path)?;
+        let count = config.targets.len();
+        ensure!(
+            (1..=MAX_TARGETS).contains(&count),
+            "{} has {count} [[target]] tables, but needs from 1 to {MAX_TARGETS}",
+            path.display()
+        );
+        let command = Command::new("target").no_binary_name(true).disable_help_flag(true);
+        let mut command =
+            ProbeArgs::augment_args(command).mut_arg("interval", |flag| flag.default_value("1s"));
+        let (mut targets, mut names, mut addresses) = (Vec::new(), HashSet::new(), HashMap::new());
+        for table in &config.targets {
+            let target = target(&config, table, &mut command, round)?;
+            let place = || config.origin.place(&table.span());
+            ensure!(
+                names.insert(target.name.clone()),
+                "{}: an earlier target is called {:?} too",
+                place(),
+                target.name
+            );
+            if let Some(other) = addresses.insert(target.route.target, target.name.clone()) {
+                bail!(
+                    "{}: {other:?} is {} too, and a reflector can be only one target",
+                    place(),
+                    target.route.target
+                );
+            }
+            targets.push(target);
+        }
+        Ok(Self { targets, nodes: config.nodes })
+    }
+}
+
+fn target(
+    config: &Config,
+    table: &Spanned<Keys>,
+    command: &mut Command,
+    round: Duration,
+) -> Result<Target> {
+    let (origin, mut keys) = (&config.origin, table.get_ref().clone());
+    let mut take = |name: &str| match keys.remove_entry(name) {
+        Some((_, Value::String(text))) => Ok(Some(text.trim().to_owned())),
+        Some((key, _)) => Err(anyhow!("{}: `{name}` must be a text", origin.place(&key.span()))),
+        None => Ok(None),
+    };
+    let (address, name) = (take("address")?, take("name")?);
+    for (key, value) in &config.defaults {
+        keys.entry(key.clone()).or_insert_with(|| value.clone());
+    }
+    let flags = origin.flags(&keys, command)?;
+    let args: ProbeArgs = origin.parse(command, &flags, &keys, &table.span())?;
+    let build = || {
+        let address = address.context("the target needs an `address`")?;
+        let target: args::Target = address
+            .parse()
+            .map_err(|problem| anyhow!("`address` cannot be {address:?}: {problem}"))?;
+        let (settings, route) = (args.settings(ENDLESS)?, args.route(&target)?);
+        ensure!(
+            PROBES_PER_ROUND * settings.interval <= round,
+            "a round of {round:?} must hold {PROBES_PER_ROUND} probes; lower `interval`, or raise --round"
+        );
+        ensure!(
+            name.as_ref().is_none_or(|name| (1..=MAX_NAME_LEN).contains(&name.len())),
+            "`name` must have from 1 to {MAX_NAME_LEN} octets"
+        );
+        let host = name.as_deref().or(target.name()).map(printable);
+        let changed = args.key_file().and_then(|path| path.metadata().ok()?.modified().ok());
+        Ok(Target {
+            name: printable(name.unwrap_or(address)),
+            host,
+            route,
+            settings,
+            made_of: (flags, changed),
+        })
+    };
+    build().with_context(|| origin.place(&table.span()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(toml: &str) -> Result<Plan> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, toml).unwrap();
+        Plan::read(file.path(), Duration::from_secs(10))
+    }
+
+    #[test]
+    fn a_target_has_the_defaults_unless_it_says_otherwise() {
+        let plan = Plan::read(
+            concat!(env!("CARGO_MANIFEST_DIR"), "/examples/config/monitor.toml").as_ref(),
+            Duration::from_secs(10),
+        )
+        .unwrap();
+        let targets: Vec<_> = plan
+            .targets
+            .iter()
+            .map(|target| {
+                (&target.name[..], target.route.flows, target.settings.interval.as_millis())
+            })
+            .collect();
+        assert_eq!(targets, [("core9", 4, 1000), ("192.0.2.7:8620", 1, 500)]);
+        let plan = read("[defaults]\nchecksum = true\n[[target]]\naddress = '::1'\nchecksum = false\nbit-threshold = [1, 2.5]").unwrap();
+        let residual = &plan.targets[0].settings.residual;
+        assert!(
+            residual.zero_checksum
+                && residual.bit_thresholds.map(|ppm| ppm.to_string()) == ["1", "2.5"]
+        );
+    }
+
+    #[test]
+    fn a_mistake_is_named_with_its_line() {
+        for (rest, text) in [
+            ("flow = 2", "line 3: `flow` is no known key; did you mean `flows`?"),
+            ("count = 2", "line 3: `count` is no known key"),
+            ("\ninterval = 5", "line 4: `interval` cannot be \"5\": expected a time with a unit"),
+            (
+                "ioam = 'yes'",
+                "line 3: `ioam` cannot be \"yes\": expected one of preallocated, incremental, off",
+            ),
+            ("checksum = 'yes'", "line 3: `checksum` must be true or false"),
+            ("size = 500\npadding = 100", "cannot be used with"),
+            ("flows = 65", "line 1: the number of flows is 65"),
+            ("interval = '3s'", "must hold 4 probes"),
+            ("[[target]]\nname = 'x'", "line 3: the target needs an `address`"),
+            ("[[target]]\naddress = '[::1]:862'", "only one target"),
+            ("[defaults]\ntos = 300", "line 4: `tos` cannot be \"300\""),
+        ] {
+            let message =
+                format!("{:#}", read(&format!("[[target]]\naddress = '::1'\n{rest}")).unwrap_err());
+            assert!(message.contains(text), "{rest}: {message}");
+        }
+        assert!(read("").unwrap_err().to_string().contains("0 [[target]] tables"));
+    }
+}

@@ -1,0 +1,110 @@
+//! Names for nodes and interfaces, from a file and from the DNS. They are made printable here, where
+//! they come in.
+
+mod dns;
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use bertrace_counters::text::printable;
+use bertrace_probe::Report;
+use bertrace_probe::report::Hop;
+use dns::Resolver;
+use serde::Deserialize;
+
+/// As long as a name in the DNS can be.
+pub const MAX_NAME_LEN: usize = 255;
+
+/// A `[[node]]` of a file.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NodeNames {
+    name: String,
+    id: Option<u32>,
+    #[serde(default)]
+    addresses: Vec<IpAddr>,
+    /// By interface ID.
+    #[serde(default)]
+    interfaces: BTreeMap<u16, String>,
+}
+
+/// Checks that each node can be found, and that no two are found alike.
+pub fn check(nodes: &[NodeNames]) -> Result<()> {
+    let (mut ids, mut addresses) = (HashSet::new(), HashSet::new());
+    for NodeNames { name, id, addresses: own, interfaces } in nodes {
+        let is_name = |name: &String| (1..=MAX_NAME_LEN).contains(&name.trim().len());
+        ensure!(
+            is_name(name) && interfaces.values().all(is_name),
+            "[[node]] {name:?}: a name must have from 1 to {MAX_NAME_LEN} octets"
+        );
+        ensure!(id.is_some() || !own.is_empty(), "[[node]] {name:?} needs an id or addresses");
+        ensure!(
+            id.is_none_or(|id| ids.insert(id)),
+            "[[node]] {name:?} has the id of an earlier one"
+        );
+        for address in own {
+            ensure!(addresses.insert(address), "[[node]] {name:?}: {address} is listed twice");
+        }
+    }
+    Ok(())
+}
+
+#[derive(Debug, Default)]
+pub struct Names {
+    nodes: Vec<NodeNames>,
+    by_id: HashMap<u32, usize>,
+    by_address: HashMap<IpAddr, usize>,
+    resolver: Option<Resolver>,
+}
+
+impl Names {
+    pub fn new(nodes: Vec<NodeNames>, use_dns: bool) -> Self {
+        let mut names = Self { resolver: use_dns.then(Resolver::start), ..Self::default() };
+        names.set_nodes(nodes);
+        names
+    }
+
+    pub fn set_nodes(&mut self, nodes: Vec<NodeNames>) {
+        let indexed = || nodes.iter().enumerate();
+        self.by_id = indexed().filter_map(|(index, node)| Some((node.id?, index))).collect();
+        self.by_address = indexed()
+            .flat_map(|(index, node)| node.addresses.iter().map(move |&address| (address, index)))
+            .collect();
+        self.nodes = nodes;
+    }
+
+    /// Names the hops of `report` as far as is known now, and asks the DNS for the rest. `target` is
+    /// what the user called the far end.
+    pub fn apply(&self, report: &mut Report, target: Option<&str>) {
+        for path in &mut report.paths {
+            let far_end = path.forward.len();
+            path.forward
+                .iter_mut()
+                .for_each(|hop| self.name(hop, target.filter(|_| hop.hop == far_end)));
+            path.reverse.iter_mut().for_each(|hop| self.name(hop, None));
+        }
+    }
+
+    /// Waits for the answers that the DNS still owes, but for no longer than `patience`.
+    pub fn wait(&self, patience: Duration) {
+        self.resolver.as_ref().inspect(|resolver| resolver.wait(patience));
+    }
+
+    fn name(&self, hop: &mut Hop, given: Option<&str>) {
+        let by_id = hop.node_id.and_then(|id| self.by_id.get(&id));
+        let Some(node) =
+            by_id.or_else(|| self.by_address.get(&hop.address?)).map(|&index| &self.nodes[index])
+        else {
+            hop.name = given
+                .map(String::from)
+                .or_else(|| self.resolver.as_ref()?.name(hop.address?))
+                .map(printable);
+            return;
+        };
+        hop.name = Some(printable(node.name.trim()));
+        let interface = |id: Option<u16>| Some(printable(node.interfaces.get(&id?)?.trim()));
+        (hop.ingress_name, hop.egress_name) = (interface(hop.ingress_id), interface(hop.egress_id));
+    }
+}

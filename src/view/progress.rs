@@ -1,0 +1,54 @@
+//! Tells on standard error how far a long trace has come.
+
+use std::io::IsTerminal;
+use std::time::Duration;
+
+use bertrace_probe::Report;
+
+/// A terminal gets one line that changes; anything else a new line now and then.
+const ON_A_TERMINAL: Duration = Duration::from_secs(1);
+const IN_A_LOG: Duration = Duration::from_secs(10);
+
+#[derive(Debug)]
+pub struct ProgressLine {
+    /// The probes of all flows.
+    total: u64,
+    is_terminal: bool,
+    shown: Option<Duration>,
+}
+
+impl ProgressLine {
+    pub fn new(total: u64) -> Self {
+        Self {
+            total,
+            is_terminal: std::io::stderr().is_terminal() && super::has_real_terminal(),
+            shown: None,
+        }
+    }
+
+    pub fn update(&mut self, report: &Report, elapsed: Duration) {
+        if elapsed
+            < self.shown.unwrap_or_default()
+                + if self.is_terminal { ON_A_TERMINAL } else { IN_A_LOG }
+        {
+            return;
+        }
+        self.shown = Some(elapsed);
+        let left = elapsed.as_secs_f64() * self.total.saturating_sub(report.sent) as f64
+            / report.sent.max(1) as f64;
+        let left = humantime::format_duration(Duration::from_secs(left.ceil() as u64));
+        let bad = if report.suspects.is_empty() { "" } else { "; a link is bad" };
+        let line = format!(
+            "{} of {} sent, {} answered, {left} left{bad}",
+            report.sent, self.total, report.received
+        );
+        if self.is_terminal { eprint!("\r{line}\x1b[K") } else { eprintln!("{line}") }
+    }
+
+    /// Makes room for other output.
+    pub fn clear(&self) {
+        if self.is_terminal && self.shown.is_some() {
+            eprint!("\r\x1b[K");
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! Finds the member of a bond by which a probe came. Netfilter knows only the bond.
+
+use bertrace_packet::{Selection, Tap};
+
+use crate::Ports;
+use crate::packet::Ip;
+
+#[derive(Debug)]
+pub(super) struct Members {
+    stamp_port: u16,
+    /// For IPv4 and IPv6, while the host has a bond.
+    taps: Option<[Option<Tap>; 2]>,
+}
+
+impl Members {
+    pub fn new(stamp_port: u16) -> Self {
+        Self { stamp_port, taps: None }
+    }
+
+    /// Opens or closes the taps as bonds come and go, and keeps them from filling up.
+    pub fn follow(&mut self, ports: &Ports) {
+        let open = |is_ipv6| {
+            let tap = Tap::open(is_ipv6, Selection::Port(self.stamp_port));
+            tap.inspect_err(|cause| {
+                tracing::warn!(
+                    "a bond will report its worst member: cannot open a packet socket: {cause}"
+                )
+            })
+            .ok()
+        };
+        self.taps = ports
+            .has_members()
+            .then(|| self.taps.take().unwrap_or_else(|| [false, true].map(open)));
+        self.taps.iter_mut().flatten().flatten().for_each(Tap::drain);
+    }
+
+    /// The member's index, if `packet` is a probe that came by one.
+    pub fn find(&mut self, packet: &[u8], ports: &Ports) -> Option<u32> {
+        let taps = self.taps.as_mut()?;
+        let probe = Ip::parse(packet)?.probe(packet, self.stamp_port).ok()??;
+        let frame = taps[usize::from(probe.source.is_ipv6())]
+            .as_mut()?
+            .find(probe.source, &packet[probe.payload])?;
+        ports.master(frame.device).map(|_| frame.device)
+    }
+}
