@@ -224,9 +224,12 @@ fn remarks(report: &Report) -> Vec<Paragraph> {
     by_link(all).into_iter().map(paragraph).collect()
 }
 
+/// The hops of each direction, and the names of their nodes.
+type Gap = ([BTreeSet<usize>; 2], Vec<String>);
+
 /// The links that were not measured, a paragraph for each cause.
 fn gaps(report: &Report) -> Vec<Paragraph> {
-    let mut causes = BTreeMap::<_, ([BTreeSet<usize>; 2], Vec<String>)>::new();
+    let mut causes = BTreeMap::<_, Gap>::new();
     for remark in report.remarks.iter().filter(|remark| remark.kind == RemarkKind::NotMeasured) {
         let (hops, nodes) = causes.entry((&remark.reason, &remark.next_step)).or_default();
         hops[remark.direction as usize].extend(remark.first_hop..=remark.hop);
@@ -236,10 +239,7 @@ fn gaps(report: &Report) -> Vec<Paragraph> {
             }
         }
     }
-    let paragraph = |((reason, next_step), (hops, nodes)): (
-        (&String, &String),
-        ([BTreeSet<usize>; 2], Vec<String>),
-    )| {
+    let paragraph = |((reason, next_step), (hops, nodes)): ((&String, &String), Gap)| {
         let places = Direction::BOTH.into_iter().zip(hops).filter(|(_, hops)| !hops.is_empty());
         let places: Vec<_> =
             places.map(|(direction, hops)| numbered(&format!("{direction} hop"), hops)).collect();

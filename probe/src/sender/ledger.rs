@@ -19,6 +19,7 @@ pub(super) enum State {
 }
 
 #[derive(Debug, Clone, Copy)]
+#[allow(clippy::struct_excessive_bools)]
 pub(super) struct Sent {
     /// On the steady clock.
     pub at: Duration,
