@@ -65,6 +65,14 @@ groups:
         annotations:
           summary: "{{ $labels.target }} does not answer {{ $labels.instance }}"
           description: The links on the way there are not being measured.
+      - alert: BertraceSilentFlows
+        expr: bertrace_target_silent_flows > 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Some flows from {{ $labels.instance }} to {{ $labels.target }} get no replies"
+          description: One of the equal-cost paths drops everything. The monitor's event names the last router.
       - alert: BertraceMonitorIncomplete
         expr: bertrace_monitor_reload_successful == 0 or rate(bertrace_monitor_links_left_out_total[5m]) > 0
         for: 5m

@@ -46,7 +46,9 @@ impl History {
         self.len = self.len.max(index + 1);
         // A path that the flows have left has no more readings.
         let newest = report.paths.iter().map(|path| path.seen_s[1]).fold(0.0, f64::max);
-        let is_current = |link: &Link| link.path().seen_s[1] + STALE_SECONDS >= newest;
+        let is_answered = report.silent_flows.len() < report.flows;
+        let is_current =
+            |link: &Link| is_answered && link.path().seen_s[1] + STALE_SECONDS >= newest;
         for link in links(report).filter(is_current) {
             let key = link.key();
             if self.series.len() < MAX_LINKS || self.series.contains_key(&key) {

@@ -7,6 +7,8 @@ use anyhow::{Context, Result, anyhow};
 use bertrace_counters::text;
 use bertrace_wire::Key;
 
+use crate::logging::tell;
+
 /// Reads a key in hexadecimal. White space, and lines that start with `#`, do not count.
 pub fn read(path: &Path) -> Result<Key> {
     let read = || {
@@ -21,7 +23,7 @@ pub fn read(path: &Path) -> Result<Key> {
     };
     let key = read().with_context(|| format!("cannot use the key file {}", path.display()))?;
     if path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o004 != 0) {
-        eprintln!("bertrace: warning: every user can read the key file {}", text::printable(path));
+        tell!("bertrace: warning: every user can read the key file {}", text::printable(path));
     }
     Ok(key)
 }

@@ -1,4 +1,6 @@
 //! bertrace names the link that corrupts bits, and its direction.
+// These macros panic once the reader is gone.
+#![deny(clippy::print_stderr, clippy::print_stdout)]
 
 mod args;
 mod commands;
@@ -15,6 +17,7 @@ mod view;
 use std::process::ExitCode;
 
 use args::Command;
+use logging::tell;
 
 /// The exit code for a wrong call or set-up. clap uses it too.
 const USAGE: u8 = 2;
@@ -33,7 +36,7 @@ fn main() -> ExitCode {
         // Messages quote files and names, so they pass through the same filter as all such text.
         let lines: Vec<_> =
             format!("{error:#}").lines().map(bertrace_counters::text::printable).collect();
-        eprintln!("bertrace: {}", lines.join("\n"));
+        tell!("bertrace: {}", lines.join("\n"));
         ExitCode::from(USAGE)
     })
 }

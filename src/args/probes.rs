@@ -24,8 +24,8 @@ pub struct ProbeArgs {
     #[arg(short, long, value_name = "TIME", default_value = "200ms", value_parser = duration)]
     interval: Duration,
     /// Number of flows, to explore equal-cost paths and the members of a bond
-    #[arg(long, value_name = "N", default_value_t = 1)]
-    flows: usize,
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=64))]
+    flows: u8,
     /// The reflector's UDP port [default: 862]
     #[arg(short = 'P', long, value_parser = value_parser!(u16).range(1..))]
     port: Option<u16>,
@@ -201,7 +201,7 @@ impl ProbeArgs {
             .then_some(self.ipv6)
             .or(self.source.map(|source| source.is_ipv6()));
         let mut route = Route::new(target.resolve(self.port, ipv6)?);
-        (route.flows, route.source) = (self.flows, self.source);
+        (route.flows, route.source) = (self.flows.into(), self.source);
         (route.interface, route.member) = (self.interface.clone(), self.member.clone());
         route.validate()?;
         Ok(route)

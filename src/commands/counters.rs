@@ -9,6 +9,7 @@ use bertrace_counters::{Meter, Missing, POLLS_FOR_A_READING, Pattern, Poller, Re
 use crossbeam::channel::{bounded, select};
 
 use crate::args::CountersArgs;
+use crate::logging::tell;
 use crate::shutdown::Shutdown;
 use crate::{logging, view};
 
@@ -54,7 +55,7 @@ pub fn run(args: &CountersArgs) -> Result<ExitCode> {
         if readings.iter().any(|reading| {
             matches!(reading.delivered, Err(Missing::Starting | Missing::Unconfirmed))
         }) {
-            eprintln!("Some readings need more polls: raise -c, or use --watch.");
+            tell!("Some readings need more polls: raise -c, or use --watch.");
         }
     }
     Ok(ExitCode::SUCCESS)

@@ -13,6 +13,7 @@ use bertrace_probe::report::Suspect;
 use clap::ValueEnum;
 
 use crate::args::DemoArgs;
+use crate::logging::tell;
 use crate::shutdown::Shutdown;
 use crate::view::{self, text::Style};
 
@@ -78,7 +79,7 @@ pub fn run(args: &DemoArgs) -> Result<ExitCode> {
     if is_right && !report.paths.is_empty() {
         return Ok(ExitCode::SUCCESS);
     }
-    eprintln!("bertrace: the trace did not name exactly the links that were damaged");
+    tell!("bertrace: the trace did not name exactly the links that were damaged");
     Ok(ExitCode::FAILURE)
 }
 
@@ -106,7 +107,7 @@ fn load(path: &Path) -> Result<Scenario> {
 /// Tells the user what was built. It goes to standard error, so that the report stands alone.
 fn introduce(lab: &mut Lab, scenario: &Scenario, in_user_namespace: bool) {
     let names: Vec<_> = lab.nodes().iter().map(bertrace_lab::Node::name).collect();
-    eprintln!(
+    tell!(
         "Lab: {}{}",
         names.join(if scenario.paths.is_empty() && scenario.return_paths.is_empty() {
             " - "
@@ -119,22 +120,26 @@ fn introduce(lab: &mut Lab, scenario: &Scenario, in_user_namespace: bool) {
     let engines: BTreeSet<_> =
         logs.iter().filter_map(|log| log.split_once("running on ")?.1.lines().next()).collect();
     for engine in engines {
-        eprintln!("The routers run `bertrace transit` on {engine}.");
+        tell!("The routers run `bertrace transit` on {engine}.");
     }
     for wire in scenario.wires.iter().filter(|wire| wire.ber > 0.0) {
         let fec = if wire.fec.is_some() { " before FEC" } else { "" };
-        eprintln!(
+        tell!(
             "The wire from {} to {} flips bits at a rate of {:e}{fec}.",
-            wire.from, wire.to, wire.ber
+            wire.from,
+            wire.to,
+            wire.ber
         );
     }
     for wire in scenario.wires.iter().filter(|wire| wire.silent_ber > 0.0) {
-        eprintln!(
+        tell!(
             "The wire from {} to {} flips bits behind the CRC at a rate of {:e}.",
-            wire.from, wire.to, wire.silent_ber
+            wire.from,
+            wire.to,
+            wire.silent_ber
         );
     }
-    eprintln!();
+    tell!("");
 }
 
 /// Runs the real sender in the lab; `None` if the user interrupts it.

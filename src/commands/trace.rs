@@ -16,6 +16,7 @@ use crossbeam::channel::{Receiver, bounded};
 use crate::args::TraceArgs;
 use crate::config::Config;
 use crate::history::History;
+use crate::logging::tell;
 use crate::names::Names;
 use crate::shutdown::Shutdown;
 use crate::view::live::{self, Screen};
@@ -54,19 +55,20 @@ impl State<'_> {
         stop: &AtomicBool,
         is_over: impl Fn() -> bool,
     ) -> Result<()> {
-        let mut show = || {
-            let mut screen = Screen::open()?;
-            while !is_over() && screen.take_key(KEY_INTERVAL)? {
+        let screen = Screen::open().context("cannot use the terminal; try --report");
+        let result = screen.map(|mut screen| {
+            // A terminal that is gone ends the trace as `q` does, so that the page is still written.
+            while !is_over()
+                && screen.draw(self.latest.as_ref().map(|report| (report, &self.history))).is_ok()
+                && screen.take_key(KEY_INTERVAL)
+            {
                 for progress in news.try_iter() {
                     if let Progress::Report(report) = progress {
                         self.update(*report);
                     }
                 }
-                screen.draw(self.latest.as_ref().map(|report| (report, &self.history)))?;
             }
-            std::io::Result::Ok(())
-        };
-        let result = show().context("cannot use the terminal; try --report");
+        });
         stop.store(true, Ordering::Relaxed);
         result
     }
@@ -78,7 +80,7 @@ impl State<'_> {
                 Progress::Report(report) => line.update(self.update(*report), started.elapsed()),
                 Progress::Alarm(alarm) => {
                     line.clear();
-                    eprintln!("{alarm}");
+                    tell!("{alarm}");
                 }
                 _ => {}
             }
@@ -114,7 +116,7 @@ pub fn run(args: &TraceArgs) -> Result<ExitCode> {
     let counters = args.counters.settings(&[])?;
     let polls_take = counters.poll.saturating_mul(POLLS_FOR_A_READING - 1);
     if polls_take.saturating_sub(settings.interval.saturating_mul(settings.count)) > NOTICEABLE {
-        eprintln!(
+        tell!(
             "The last link back needs three polls of this host's counters, which take {polls_take:?}."
         );
     }

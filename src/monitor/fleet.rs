@@ -8,7 +8,7 @@ use bertrace_probe::{Report, TestId};
 use serde_json::{Value, json};
 
 use crate::view::link::{Link, links};
-use crate::view::name_of;
+use crate::view::{name_of, words};
 
 /// After this many rounds unseen, a link's figures no longer count.
 const LIFETIME: u32 = 3;
@@ -47,6 +47,8 @@ pub(super) struct TargetState {
     pub verdict: Verdict,
     pub rtt_ms: Option<Spread>,
     pub paths: usize,
+    /// While other flows are answered.
+    pub silent_flows: usize,
     /// Since the monitor started.
     pub counts: Counts,
     /// The running test's own counts, as last reported.
@@ -91,6 +93,7 @@ impl Fleet {
             verdict: Verdict::Inconclusive,
             rtt_ms: None,
             paths: 0,
+            silent_flows: 0,
             counts: [None; 6],
             reported: None,
         };
@@ -108,6 +111,14 @@ impl Fleet {
                 outcome.map_or_else(String::from, |(_, report)| silence(report))
             };
             events.push(json!({"event": if was_down { "clear" } else { "raise" }, "cause": "unreachable", "target": target, "reason": reason}));
+        }
+        let partly = outcome
+            .ok()
+            .and_then(|(_, report)| Some((report.silent_flows.len(), words::silence(report)?)));
+        let (silent_flows, reason) =
+            partly.unwrap_or_else(|| (0, "no flow is silent beside others".into()));
+        if (std::mem::replace(&mut state.silent_flows, silent_flows) == 0) != (silent_flows == 0) {
+            events.push(json!({"event": if silent_flows == 0 { "clear" } else { "raise" }, "cause": "silent-flows", "target": target, "reason": reason}));
         }
         if let Ok((test, report)) = outcome {
             state.count(test, report);
@@ -169,12 +180,11 @@ impl Fleet {
         has_alarm && self.links.extract_if(.., |_, link| link.alarms.is_empty()).next().is_some()
     }
 
-    /// Forgets the links that no path has any longer. One with an alarm stays while a target behind
-    /// it is silent, since it may be the cause.
+    /// Forgets the links that no path has any longer. One with an alarm stays while a flow to a
+    /// target behind it is silent, since it may be the cause.
     pub fn expire(&mut self, now: Instant) -> Vec<Value> {
-        let is_down = |name: &String| {
-            self.targets.get(name).is_some_and(|target| target.verdict == Verdict::Unreachable)
-        };
+        let is_down =
+            |name: &String| self.targets.get(name).is_some_and(|target| target.alarm().is_some());
         let lifetime = LIFETIME * self.round;
         let is_gone = |_: &String, link: &mut LinkState| {
             now > link.seen + lifetime
@@ -191,8 +201,7 @@ impl Fleet {
     /// Forgets all targets but these.
     pub fn keep_targets(&mut self, names: &HashSet<String>) -> Vec<Value> {
         let removed = self.targets.extract_if(.., |name, _| !names.contains(name));
-        let down = removed.filter(|(_, target)| target.verdict == Verdict::Unreachable);
-        down.map(|(name, _)| json!({"event": "clear", "cause": "unreachable", "target": name, "reason": "it is no longer a target"})).collect()
+        removed.filter_map(|(name, target)| Some(json!({"event": "clear", "cause": target.alarm()?, "target": name, "reason": "it is no longer a target"}))).collect()
     }
 
     /// Whether a link's figures are current, and whether it is congested.
@@ -238,6 +247,13 @@ impl LinkState {
 }
 
 impl TargetState {
+    /// The cause of its alarm.
+    fn alarm(&self) -> Option<&'static str> {
+        (self.verdict == Verdict::Unreachable)
+            .then_some("unreachable")
+            .or((self.silent_flows > 0).then_some("silent-flows"))
+    }
+
     fn count(&mut self, test: TestId, report: &Report) {
         let [forward, reverse] = Direction::BOTH.map(|direction| {
             Some(report.residual.of(direction)).filter(|figures| figures.ber.is_some())

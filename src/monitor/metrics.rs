@@ -54,6 +54,11 @@ fn target(page: &mut Page, name: &str, state: &TargetState) {
         &[label, ("verdict", &name_of(state.verdict))],
         1.0,
     );
+    page.add(
+        ("target_silent_flows", "The flows that get no replies, while others do."),
+        &[label],
+        state.silent_flows as f64,
+    );
     page.add(("target_paths", "The paths that the last round took."), &[label], state.paths as f64);
     page.add(
         ("target_rtt_seconds", "The mean round trip of the last round."),

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bertrace_counters::text::printable;
-use bertrace_probe::{Route, SenderSettings};
+use bertrace_probe::{Route, Sender, SenderSettings};
 use clap::{Args, Command};
 use toml::{Spanned, Value};
 
@@ -105,6 +105,8 @@ fn target(
             .parse()
             .map_err(|problem| anyhow!("`address` cannot be {address:?}: {problem}"))?;
         let (settings, route) = (args.settings(ENDLESS)?, args.route(&target)?);
+        // A size that no path allows is a mistake in the file, and no fault of the network.
+        Sender::new(settings.clone(), route.target, u16::MAX.into())?;
         ensure!(
             PROBES_PER_ROUND * settings.interval <= round,
             "a round of {round:?} must hold {PROBES_PER_ROUND} probes; lower `interval`, or raise --round"
@@ -171,7 +173,8 @@ mod tests {
             ),
             ("checksum = 'yes'", "line 3: `checksum` must be true or false"),
             ("size = 500\npadding = 100", "cannot be used with"),
-            ("flows = 65", "line 1: the number of flows is 65"),
+            ("flows = 65", "line 3: `flows` cannot be"),
+            ("size = 20", "the size is 20"),
             ("interval = '3s'", "must hold 4 probes"),
             ("[[target]]\nname = 'x'", "line 3: the target needs an `address`"),
             ("[[target]]\naddress = '[::1]:862'", "only one target"),

@@ -1,10 +1,12 @@
 //! The live view: a row for each link with its BER's history, and the verdict so far.
 
 use std::io::{self, IsTerminal};
+use std::mem::ManuallyDrop;
 use std::time::Duration;
 
 use bertrace_probe::Report;
 use bertrace_probe::report::Direction;
+use crossbeam::channel::{Receiver, RecvTimeoutError, SendError, bounded};
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Color, Modifier, Style};
@@ -33,7 +35,9 @@ pub fn is_possible() -> bool {
 
 /// It has the terminal until it is dropped.
 pub struct Screen {
-    terminal: DefaultTerminal,
+    /// Its own `drop` panics if the terminal is gone.
+    terminal: ManuallyDrop<DefaultTerminal>,
+    events: Receiver<Option<Event>>,
     view: View,
 }
 
@@ -49,7 +53,8 @@ struct View {
 impl Screen {
     pub fn open() -> io::Result<Self> {
         Ok(Self {
-            terminal: ratatui::try_init()?,
+            terminal: ManuallyDrop::new(ratatui::try_init()?),
+            events: listen(),
             view: View { has_colour: allows_colour(), scroll: 0, shows_details: false },
         })
     }
@@ -60,16 +65,15 @@ impl Screen {
     }
 
     /// Waits up to `timeout` for a key, and returns whether the user wants to go on.
-    pub fn take_key(&mut self, timeout: Duration) -> io::Result<bool> {
-        let Some(Event::Key(key)) = event::poll(timeout)?.then(event::read).transpose()? else {
-            return Ok(true);
+    pub fn take_key(&mut self, timeout: Duration) -> bool {
+        let key = match self.events.recv_timeout(timeout) {
+            Ok(Some(Event::Key(key))) => key,
+            other => return other != Err(RecvTimeoutError::Disconnected),
         };
         let view = &mut self.view;
         match key.code {
-            KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => {
-                return Ok(false);
-            }
-            KeyCode::Char('q' | 'Q') | KeyCode::Esc => return Ok(false),
+            KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => return false,
+            KeyCode::Char('q' | 'Q') | KeyCode::Esc => return false,
             KeyCode::Char('d') => (view.shows_details, view.scroll) = (!view.shows_details, 0),
             KeyCode::Up | KeyCode::Char('k') => view.scroll = view.scroll.saturating_sub(1),
             KeyCode::Down | KeyCode::Char('j') => view.scroll += 1,
@@ -78,13 +82,28 @@ impl Screen {
             KeyCode::Home => view.scroll = 0,
             _ => {}
         }
-        Ok(true)
+        true
     }
+}
+
+/// Reads the terminal on a thread that nobody waits for, since crossterm never returns from reading
+/// a terminal that has hung up. `None` only tests that the screen is still there.
+fn listen() -> Receiver<Option<Event>> {
+    let (tell, events) = bounded(16);
+    std::thread::spawn(move || {
+        let next = || event::poll(Duration::from_millis(100))?.then(event::read).transpose();
+        while let Ok(event) = next() {
+            tell.send(event)?;
+        }
+        Ok::<_, SendError<_>>(())
+    });
+    events
 }
 
 impl Drop for Screen {
     fn drop(&mut self) {
-        // It fails only for a terminal that is gone.
+        // These fail only for a terminal that is gone.
+        let _ = self.terminal.show_cursor();
         let _ = ratatui::try_restore();
     }
 }

@@ -10,7 +10,7 @@ pub mod progress;
 mod rows;
 mod table;
 pub mod text;
-mod words;
+pub mod words;
 
 use anyhow::Result;
 use bertrace_probe::Report;

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use bertrace_probe::Report;
 
+use crate::logging::tell;
+
 /// A terminal gets one line that changes; anything else a new line now and then.
 const ON_A_TERMINAL: Duration = Duration::from_secs(1);
 const IN_A_LOG: Duration = Duration::from_secs(10);
@@ -42,13 +44,17 @@ impl ProgressLine {
             "{} of {} sent, {} answered, {left} left{bad}",
             report.sent, self.total, report.received
         );
-        if self.is_terminal { eprint!("\r{line}\x1b[K") } else { eprintln!("{line}") }
+        if self.is_terminal {
+            crate::logging::write(format_args!("\r{line}\x1b[K"))
+        } else {
+            tell!("{line}")
+        }
     }
 
     /// Makes room for other output.
     pub fn clear(&self) {
         if self.is_terminal && self.shown.is_some() {
-            eprint!("\r\x1b[K");
+            crate::logging::write(format_args!("\r\x1b[K"));
         }
     }
 }

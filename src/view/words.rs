@@ -84,8 +84,12 @@ pub fn background(report: &Report) -> Vec<Paragraph> {
 
 /// The suspects, or else the verdict.
 pub fn conclusion(report: &Report) -> Vec<Paragraph> {
+    let silence = silence(report).map(|text| Paragraph {
+        details: vec!["Next: Check the routes and filters behind that point. With --dex and `bertrace collect`, the routers say where each probe was last seen.".into()],
+        ..Paragraph::new(Tone::Bad, text)
+    });
     let verdict = match report.verdict {
-        Verdict::BadLink => return suspects(report),
+        Verdict::BadLink => return silence.into_iter().chain(suspects(report)).collect(),
         Verdict::Clean => {
             Paragraph::new(Tone::Good, "No bad link: every link was measured, in both directions.")
         }
@@ -108,7 +112,33 @@ pub fn conclusion(report: &Report) -> Vec<Paragraph> {
             "Inconclusive: no link was found bad, but not every link could be cleared.",
         ),
     };
-    vec![verdict]
+    silence.into_iter().chain([verdict]).collect()
+}
+
+/// What there is to say of silent flows, in a test that has had replies.
+pub fn silence(report: &Report) -> Option<String> {
+    let flows =
+        Some(&report.silent_flows).filter(|flows| !flows.is_empty() && !report.paths.is_empty())?;
+    let which = if report.flows > 1 {
+        format!(" in {} of {} flows", flows.len(), report.flows)
+    } else {
+        String::new()
+    };
+    let since = flows.iter().filter_map(|flow| flow.last_reply_s).reduce(f64::max);
+    let routers: BTreeSet<_> = flows
+        .iter()
+        .filter_map(|flow| flow.last_router)
+        .map(|router| format!("{} at hop {}", router.address, router.hop))
+        .collect();
+    let reached = if routers.is_empty() {
+        String::new()
+    } else {
+        format!(" The last router that answered is {}.", Vec::from_iter(routers).join(", or "))
+    };
+    Some(format!(
+        "No reply{which}{}.{reached}",
+        since.map_or_else(String::new, |time| format!(" since {time:.1} s"))
+    ))
 }
 
 /// Joins the items that say the same of the same links on several paths, in order of appearance.

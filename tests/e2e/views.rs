@@ -223,6 +223,20 @@ fn no_color_holds_in_the_live_view_and_ctrl_c_gives_a_summary() {
 }
 
 #[test]
+fn a_terminal_that_closes_ends_the_trace_and_the_page_is_written() {
+    let (lab, page) = (bad_lab(), file(""));
+    let trace = line(&lab, &format!("--html {}", page.path().display()));
+    // The shell outlives the terminal, so the trace gets no SIGHUP.
+    let script = format!("trap : HUP; {trace}; echo ended >> {}; exit", page.path().display());
+    let terminal = Terminal::open(&lab, &script);
+    terminal.screen("the link is bad", |screen| screen.contains("Bad link"));
+    terminal.tmux("kill-session");
+    let text = || std::fs::read_to_string(page.path()).unwrap();
+    wait_until("the trace has ended", || text().ends_with("ended\n"));
+    assert!(text().contains("Bad link"));
+}
+
+#[test]
 fn a_long_report_shows_its_progress_on_standard_error() {
     let lab = start(&scenario("", "ebpf"), Medium::Veth);
     let terminal = Terminal::open(&lab, &line(&lab, "--report -c 100000"));

@@ -63,6 +63,8 @@ pub struct Report {
     pub remarks: Vec<Remark>,
     /// If no reply came: the farthest router that was reached.
     pub last_router: Option<Router>,
+    /// The flows that get no replies, or none any longer.
+    pub silent_flows: Vec<Silence>,
     /// Each way there and back that the probes took.
     pub paths: Vec<Path>,
     /// What limited the test, as sentences.
@@ -80,7 +82,7 @@ pub enum Verdict {
     BadLink,
     /// No reply came.
     Unreachable,
-    /// There is no suspect, but some link was not measured.
+    /// There is no suspect, but some link was not measured, or some flow is silent.
     Inconclusive,
 }
 
@@ -155,6 +157,20 @@ pub struct Router {
     pub hop: usize,
     /// Its address.
     pub address: IpAddr,
+}
+
+/// A flow whose latest probes were not answered.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Silence {
+    /// Its number, from 0.
+    pub flow: usize,
+    /// How many in a row.
+    pub probes: u64,
+    /// When its last reply came, in seconds from the start of the test.
+    pub last_reply_s: Option<f64>,
+    /// The farthest router that it has reached since.
+    pub last_router: Option<Router>,
 }
 
 /// The links there and back.

@@ -130,6 +130,12 @@ impl Ledger {
         false
     }
 
+    /// How many counted probes had been sent by `time`, which is at most a few timeouts ago.
+    pub fn ordinal_at(&self, time: Duration) -> u64 {
+        let later = self.recent.get(self.recent.partition_point(|probe| probe.at <= time));
+        later.map_or(self.ordinal, |probe| probe.ordinal - u64::from(probe.counted))
+    }
+
     /// When the newest counted probe that is still unanswered was sent.
     pub fn last_waiting(&self) -> Option<Duration> {
         self.recent

@@ -20,6 +20,7 @@ mod reply;
 mod residual;
 mod scout;
 mod settings;
+mod silence;
 mod split;
 mod summary;
 mod trail;
@@ -41,6 +42,7 @@ use plan::{Layout, Plan};
 use receive::Results;
 use scout::Scout;
 pub use settings::{AccessSettings, Inquiry, ResidualSettings, SenderSettings};
+use silence::Unanswered;
 
 use crate::{ClockQuality, Error, Now, Outgoing};
 
@@ -130,6 +132,7 @@ pub struct Sender {
     rounds: u32,
     scout: Scout,
     ledger: Ledger,
+    unanswered: Unanswered,
     /// The probes sent, and the replies received, that carried the Loss TLV.
     loss_counts: [u64; 2],
     results: Results,
@@ -159,6 +162,7 @@ impl Sender {
             rounds: 0,
             scout: Scout::default(),
             ledger: Ledger::default(),
+            unanswered: Unanswered::default(),
             loss_counts: [0; 2],
             results: Results::default(),
         })
@@ -171,6 +175,7 @@ impl Sender {
 
     /// Says what to do at `now`. For [`Action::Send`] it has put the probe into `probe`.
     pub fn poll(&mut self, now: Now, probe: &mut Outgoing) -> Action {
+        self.watch_silence(now.elapsed);
         let timer =
             self.settings.access.and_then(|access| self.results.answers.access.timer(&access));
         let has_more = self.ledger.sent < self.settings.count.into();

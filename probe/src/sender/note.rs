@@ -6,6 +6,7 @@ use std::fmt;
 pub(super) enum Note {
     NoRawPermission,
     HeadersDropped,
+    SomeHeadersDropped,
     PortClosed,
     NoRoute,
     Blocked,
@@ -39,7 +40,8 @@ impl fmt::Display for Note {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::NoRawPermission => "Sending IOAM traces needs root or CAP_NET_RAW, so the probes carried the TLVs alone.",
-            Self::HeadersDropped => "The path drops packets with a Hop-by-Hop header, so the probes carried the TLVs alone.",
+            Self::HeadersDropped => "The path drops packets with a Hop-by-Hop header, or routes them into a dead branch, so the probes carried the TLVs alone.",
+            Self::SomeHeadersDropped => "Some flows got no reply with a Hop-by-Hop header, and went on without. Routers hash such packets differently, so a branch may be dropping everything: trace with --ioam off.",
             Self::PortClosed => "The target refused probes: nothing listens on that port. Start `bertrace reflect` there.",
             Self::NoRoute => "Probes were returned as undeliverable: there is no route to the target.",
             Self::Blocked => "A firewall refused probes.",

@@ -26,7 +26,7 @@ pub(super) struct Scout {
     asked: Duration,
     is_checking: bool,
     is_blind: bool,
-    pub farthest: Option<Router>,
+    farthest: Option<Router>,
 }
 
 impl Scout {
@@ -54,6 +54,11 @@ impl Scout {
             self.search(BLIND_ROUTERS, now, false);
             self.is_blind = true;
         }
+    }
+
+    /// The farthest router that has answered a blind search.
+    pub fn reach(&self) -> Option<Router> {
+        self.farthest.filter(|_| self.is_blind)
     }
 
     pub fn is_checking(&self) -> bool {

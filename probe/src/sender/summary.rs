@@ -45,6 +45,10 @@ impl Sender {
         notes.extend(
             flows().any(|flow| flow.results.trails.is_spread()).then_some(Note::FlowIsSpread),
         );
+        if notes.contains(&Note::HeadersDropped) && flows().any(|flow| flow.plan.has_header) {
+            notes.remove(&Note::HeadersDropped);
+            notes.insert(Note::SomeHeadersDropped);
+        }
         let source = trails.first().map(|trail| trail.home.0.ip());
         let paths = paths::join(trails, self.unasked(), longest);
         let residual =
@@ -72,9 +76,13 @@ impl Sender {
             suspects: localise::suspects(&paths, &residual),
             remarks: advice::remarks(&paths, &residual),
             last_router: flows()
-                .filter_map(|flow| flow.scout.farthest)
+                .filter_map(|flow| flow.scout.reach())
                 .max_by_key(|router| router.hop)
                 .filter(|_| paths.is_empty()),
+            silent_flows: (0..)
+                .zip(flows())
+                .filter_map(|(index, flow)| flow.silence(index))
+                .collect(),
             residual,
             paths,
             notes: Vec::new(),
@@ -156,15 +164,16 @@ fn verdict(report: &Report, notes: &BTreeSet<Note>) -> Verdict {
             && residual.packets > 0
             && residual.ber.is_none()
     };
-    let in_doubt = [Note::LoneAlarm, Note::LoneDamage, Note::FlowIsSpread]
-        .iter()
-        .any(|note| notes.contains(note))
-        || report.remarks.iter().any(may_be_damage);
+    let in_doubt =
+        [Note::LoneAlarm, Note::LoneDamage, Note::FlowIsSpread, Note::SomeHeadersDropped]
+            .iter()
+            .any(|note| notes.contains(note))
+            || report.remarks.iter().any(may_be_damage);
     if report.paths.is_empty() && !in_doubt {
         Verdict::Unreachable
     } else if !report.suspects.is_empty() {
         Verdict::BadLink
-    } else if !in_doubt && hops.all(Hop::is_measured) {
+    } else if !in_doubt && report.silent_flows.is_empty() && hops.all(Hop::is_measured) {
         Verdict::Clean
     } else {
         Verdict::Inconclusive

@@ -226,3 +226,30 @@ fn each_round_of_an_endless_test_stands_alone_and_keeps_the_names() {
         [Verdict::Clean, Verdict::BadLink, Verdict::Clean, Verdict::Unreachable, Verdict::BadLink]
     );
 }
+
+#[test]
+fn a_dead_branch_is_never_clean() {
+    for (is_ipv6, count) in [(false, 20), (true, 20), (false, 2)] {
+        let mut network = Network { is_ipv6, ..Network::new(3) };
+        network.routes.push(network.routes[0].clone());
+        let dead = detour(&mut network, 1, 2);
+        network.links[dead].loss = 1.0;
+        let report = network.run(SenderSettings { count, ..SenderSettings::default() }, deliver);
+        let [silence] = report.silent_flows[..] else { panic!("{report:?}") };
+        assert_eq!((silence.flow, silence.probes, silence.last_reply_s), (1, count.into(), None));
+        assert_eq!((silence.last_router.unwrap().hop, report.verdict), (1, Verdict::Inconclusive));
+    }
+}
+
+#[test]
+fn a_path_that_dies_is_searched_again() {
+    let (mut network, mut replies) = (Network::new(3), 0);
+    let report = network.run(SenderSettings::default(), |network, reply| {
+        replies += 1;
+        network.link(Direction::Forward, 2).loss = f64::from(replies > 10);
+        deliver(network, reply)
+    });
+    let silence = report.silent_flows[0];
+    assert_eq!((silence.probes, silence.last_router.unwrap().hop), (20 - report.received, 1));
+    assert!(silence.last_reply_s.is_some() && report.verdict == Verdict::Inconclusive);
+}
