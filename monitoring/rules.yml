@@ -40,6 +40,13 @@ groups:
         annotations:
           summary: "{{ $labels.from }} -> {{ $labels.to }} corrupts data behind a valid CRC"
           description: Move traffic off it, and test the devices at both ends and between them.
+      - alert: BertraceDeadLink
+        expr: link_cause:bertrace_link_alarm:max{cause="total-loss"}
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.from }} -> {{ $labels.to }} drops everything"
+          description: The collector's report says where the packets were last seen.
       - alert: BertraceErrorsPassedOn
         expr: >-
           link_cause:bertrace_link_alarm:max{cause="passed-on"}

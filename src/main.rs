@@ -5,6 +5,7 @@
 mod args;
 mod commands;
 mod config;
+mod decode;
 mod history;
 mod key;
 mod logging;
@@ -29,6 +30,8 @@ fn main() -> ExitCode {
         Command::Reflect(args) => commands::reflect::run(&args),
         Command::Transit(args) => commands::transit::run(&args),
         Command::Monitor(args) => commands::monitor::run(&args),
+        Command::Collect(args) => commands::collect::run(&args),
+        Command::Decode(args) => commands::decode::run(&args),
         Command::Counters(args) => commands::counters::run(&args),
         Command::Demo(args) => commands::demo::run(&args),
     };

@@ -21,6 +21,11 @@ impl Shutdown {
         Self::on(&[SIGINT, SIGTERM, SIGHUP])
     }
 
+    /// The same for Ctrl-C alone.
+    pub fn on_interrupt() -> Result<Self> {
+        Self::on(&[SIGINT])
+    }
+
     /// The same for a daemon that reloads. The channel gets a message for SIGHUP.
     pub fn listen_with_reload() -> Result<(Self, Receiver<()>)> {
         let (mut hangups, (reload, requests)) =

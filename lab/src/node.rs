@@ -57,6 +57,11 @@ impl Node {
                 if !with_offloads {
                     disable_offloads(end.index())?;
                 }
+                // A kernel before 5.15 lacks this, and bertrace then makes up IDs.
+                let _ = sysctl(
+                    &format!("ipv6/conf/{}/ioam6_id", topology.interface(end)),
+                    end.index() as usize,
+                );
                 network.set_up(end.index())?;
                 for family in FAMILIES {
                     network.add_address(end.index(), end.address(family))?;

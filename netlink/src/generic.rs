@@ -28,6 +28,13 @@ impl Family {
         Ok(family)
     }
 
+    /// The attributes of each answer to a `command` that lists a table.
+    pub fn dump(&mut self, command: u8) -> io::Result<Vec<Vec<u8>>> {
+        let answers =
+            self.connection.request(Message::new(self.id, flags::DUMP, &[command, 1, 0, 0]))?;
+        Ok(answers.iter().filter_map(|answer| Some(answer.get(HEADER_LEN..)?.to_vec())).collect())
+    }
+
     /// Sends `command` with the attributes that `content` adds, and returns the answer's.
     pub fn call(
         &mut self,

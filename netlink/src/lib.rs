@@ -12,6 +12,6 @@ mod neighbours;
 
 pub use connection::{Connection, Protocol};
 pub use generic::Family;
-pub use links::{Link, LinkEvents, LinkStats, LinkType, links};
+pub use links::{Link, LinkEvents, LinkIoam, LinkStats, LinkType, links};
 pub use message::{Message, attribute, attributes, flags, unsigned};
 pub use neighbours::{NextHop, next_hop};

@@ -23,7 +23,7 @@ const ATTEMPTS: usize = 5;
 pub enum LinkType {
     /// An Ethernet header.
     Ethernet,
-    /// Nothing, as on tun and WireGuard.
+    /// Nothing, as on tun, WireGuard, PPP and IP-in-IP tunnels.
     Bare,
     /// Anything else, loopback included.
     #[default]
@@ -42,6 +42,18 @@ pub struct LinkStats {
     pub tx_bytes: u64,
     /// Frames that failed their CRC; 0 if the driver does not count them.
     pub rx_crc_errors: u64,
+}
+
+/// An interface's settings for the kernel's IOAM.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[non_exhaustive]
+pub struct LinkIoam {
+    /// `ioam6_enabled`.
+    pub enabled: bool,
+    /// `ioam6_id`, if it is set.
+    pub id: Option<u16>,
+    /// `ioam6_id_wide`, likewise.
+    pub wide_id: Option<u32>,
 }
 
 /// One network interface.
@@ -68,6 +80,10 @@ pub struct Link {
     pub master: Option<u32>,
     /// Its counters.
     pub stats: Option<LinkStats>,
+    /// Its IOAM settings.
+    pub ioam: LinkIoam,
+    /// Its link-layer address, if it has six octets.
+    pub mac: Option<[u8; 6]>,
 }
 
 /// Lists the links over a [`Protocol::Route`] connection.
@@ -89,7 +105,12 @@ fn parse(payload: &[u8]) -> Option<Link> {
         index: header.index,
         link_type: match header.link_layer_type {
             LinkLayerType::Ether => LinkType::Ethernet,
-            LinkLayerType::None => LinkType::Bare,
+            LinkLayerType::None
+            | LinkLayerType::Tunnel
+            | LinkLayerType::Tunnel6
+            | LinkLayerType::Sit
+            | LinkLayerType::Ppp
+            | LinkLayerType::Rawip => LinkType::Bare,
             _ => LinkType::Other,
         },
         running: header.flags.contains(LinkFlags::Running),
@@ -107,6 +128,8 @@ fn parse(payload: &[u8]) -> Option<Link> {
             libc::IFLA_MASTER => link.master = number(),
             libc::IFLA_CARRIER_CHANGES => link.carrier_changes = unsigned(value),
             libc::IFLA_STATS64 => link.stats = parse_stats(value),
+            libc::IFLA_ADDRESS => link.mac = value.try_into().ok(),
+            libc::IFLA_AF_SPEC => link.ioam = parse_ioam(value).unwrap_or_default(),
             libc::IFLA_LINKINFO => {
                 let kind = attribute(value, libc::IFLA_INFO_KIND);
                 link.kind = kind.and_then(|kind| String::from_utf8(text(kind)).ok());
@@ -116,6 +139,19 @@ fn parse(payload: &[u8]) -> Option<Link> {
     }
     link.lower = link.lower.filter(|_| !lower_is_elsewhere);
     Some(link)
+}
+
+fn parse_ioam(families: &[u8]) -> Option<LinkIoam> {
+    const IFLA_INET6_CONF: u16 = 2;
+    const DEVCONF_IOAM6_ENABLED: usize = 53;
+    let settings = attribute(attribute(families, libc::AF_INET6 as u16)?, IFLA_INET6_CONF)?;
+    let setting =
+        |offset: usize| unsigned(settings.get(4 * (DEVCONF_IOAM6_ENABLED + offset)..)?.get(..4)?);
+    Some(LinkIoam {
+        enabled: setting(0)? != 0,
+        id: Some(setting(1)? as u16).filter(|&id| id != u16::MAX),
+        wide_id: Some(setting(2)? as u32).filter(|&id| id != u32::MAX),
+    })
 }
 
 fn parse_stats(value: &[u8]) -> Option<LinkStats> {

@@ -14,9 +14,18 @@ sockopt_impl!(OriginalDevice, SetOnly, libc::SOL_PACKET, PACKET_ORIGDEV, bool);
 /// The address of a packet socket: an IP version, an interface or 0 for all, and a neighbour.
 pub(crate) fn link_address(is_ipv6: bool, interface: u32, mac: [u8; 6]) -> io::Result<LinkAddr> {
     let ether_type = if is_ipv6 { EtherType::IPV6 } else { EtherType::IPV4 };
+    protocol_address(ether_type.0, interface, mac)
+}
+
+/// The same for any protocol.
+pub(crate) fn protocol_address(
+    ether_type: u16,
+    interface: u32,
+    mac: [u8; 6],
+) -> io::Result<LinkAddr> {
     let address = libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as u16,
-        sll_protocol: ether_type.0.to_be(),
+        sll_protocol: ether_type.to_be(),
         sll_ifindex: interface as i32,
         sll_hatype: 0,
         sll_pkttype: 0,

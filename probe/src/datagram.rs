@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use bertrace_transit::Notebook;
 use bertrace_wire::lists::INITIAL_TTL;
 
 /// A UDP datagram as it was received.
@@ -60,6 +61,21 @@ impl<'a> Datagram<'a> {
             member_id: None,
         }
     }
+
+    /// Tells an exporter that it has come, with this Hop-by-Hop `header`.
+    pub(crate) fn note_received(&self, notebook: &Notebook, header: &[u8]) {
+        if let (SocketAddr::V6(source), SocketAddr::V6(destination)) =
+            (self.source, self.destination)
+        {
+            notebook.received(
+                header,
+                [source, destination],
+                self.ttl,
+                self.interface,
+                self.received,
+            );
+        }
+    }
 }
 
 /// A UDP datagram to be sent.
@@ -85,6 +101,13 @@ pub struct Outgoing {
 impl Outgoing {
     pub(crate) fn ttl(&self) -> u8 {
         self.hop_limit.unwrap_or(INITIAL_TTL)
+    }
+
+    /// Tells an exporter that it has left, between these `ends`.
+    pub(crate) fn note_sent(&self, notebook: &Notebook, ends: [SocketAddr; 2], time: u64) {
+        if let [SocketAddr::V6(source), SocketAddr::V6(destination)] = ends {
+            notebook.sent(&self.hop_by_hop, [source, destination], self.ttl(), time);
+        }
     }
 
     /// Resets it, and keeps its buffers.

@@ -2,24 +2,30 @@
 //!
 //! [`Sender`] and [`Reflector`] are state machines that open no socket and read no clock.
 //! [`trace`], [`Prober`] and [`Server`] drive them over UDP. A sender ends in a [`Report`].
+//! So do a [`Collector`] and a [`Capture`], for tests that others run.
 
 mod clock;
+mod collector;
 mod datagram;
+mod hops;
 mod net;
 mod protection;
 mod reflector;
 pub mod report;
 mod sender;
+mod survey;
 
 pub use clock::{ClockQuality, Now};
+pub use collector::{Collector, CollectorSettings, Refused};
 pub use datagram::{Datagram, Outgoing};
 pub use net::{Prober, Progress, Route, Server, ServerCounts, TestId, trace};
 pub use protection::Authentication;
 pub use reflector::{Answered, Disclosure, Ignored, Provisioned, Reflector, ReflectorSettings};
 pub use report::Report;
 pub use sender::{
-    AccessSettings, Action, Inquiry, ResidualSettings, SendFailure, Sender, SenderSettings,
+    AccessSettings, Action, Inquiry, Marking, ResidualSettings, SendFailure, Sender, SenderSettings,
 };
+pub use survey::Capture;
 
 /// Why a test cannot start or go on.
 #[derive(Debug, thiserror::Error)]

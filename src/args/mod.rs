@@ -1,5 +1,7 @@
 //! The command line.
 
+mod decode;
+mod export;
 mod monitor;
 mod probes;
 mod reflect;
@@ -14,6 +16,8 @@ use std::path::PathBuf;
 use bertrace_counters::Pattern;
 use bertrace_wire::stamp::PORT;
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
+pub use decode::DecodeArgs;
+pub use export::{CollectArgs, ExportArgs};
 pub use monitor::MonitorArgs;
 pub use probes::ProbeArgs;
 pub use reflect::ReflectArgs;
@@ -44,9 +48,16 @@ pub enum Command {
     /// Answer probes, at the far end of a path
     Reflect(Box<ReflectArgs>),
     /// Write this router's readings into passing probes
-    Transit(TransitArgs),
+    Transit(Box<TransitArgs>),
     /// Probe many targets all the time, with Prometheus metrics and an event for each alarm
     Monitor(MonitorArgs),
+    /// Receive the nodes' exports of marked packets, and report on their links
+    #[command(
+        after_help = "Exit status with -c: 0 clean, 1 bad link, 2 wrong call or set-up, 3 no records, 4 inconclusive"
+    )]
+    Collect(CollectArgs),
+    /// Print the fields in a capture, and the link table of its traces
+    Decode(DecodeArgs),
     /// Show this host's readings
     Counters(CountersArgs),
     /// Build a lab in network namespaces, damage a link, and trace it
@@ -74,6 +85,8 @@ pub struct TransitArgs {
     pub metrics: MetricsArgs,
     #[command(flatten)]
     pub node: NodeArgs,
+    #[command(flatten)]
+    pub export: ExportArgs,
     #[command(flatten)]
     pub counters: CounterArgs,
 }

@@ -1,6 +1,7 @@
 //! What is sent to a target, and how: the flags of `bertrace trace`, and the keys of a monitor's target.
 
 use std::net::IpAddr;
+use std::num::NonZeroU32;
 use std::path::Path;
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use anyhow::Result;
 use bertrace_probe::{AccessSettings, Inquiry, ResidualSettings, Route, SenderSettings};
 use bertrace_wire::ioam::Allocation;
 use bertrace_wire::lists::List;
+use bertrace_wire::marks::AltMark;
 use bertrace_wire::values::{AccessReport, MicroSession};
 use clap::{Args, ValueEnum, value_parser};
 
@@ -69,6 +71,8 @@ pub struct ProbeArgs {
     #[arg(long, value_name = "N", requires = "member", value_parser = value_parser!(u16).range(1..), help_heading = "Micro-session")]
     reflector_member_id: Option<u16>,
     #[command(flatten)]
+    marking: MarkingArgs,
+    #[command(flatten)]
     residual: ResidualArgs,
     #[command(flatten)]
     stamp: StampArgs,
@@ -99,6 +103,23 @@ struct ResidualArgs {
     /// Raise it above this many errored probes per million
     #[arg(long, value_name = "N[,N]", value_parser = thresholds)]
     packet_threshold: Option<[f64; 2]>,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Marks for `bertrace collect` (IPv6)")]
+struct MarkingArgs {
+    /// Have the nodes export a record of each probe (IOAM Direct Export)
+    #[arg(long)]
+    dex: bool,
+    /// The same for one probe in this many
+    #[arg(long, value_name = "N")]
+    dex_every: Option<NonZeroU32>,
+    /// Have the nodes count and time batches of probes (alternate marking)
+    #[arg(long)]
+    altmark: bool,
+    /// The first flow's ID in those marks [default: random]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(..=i64::from(AltMark::MAX_FLOW_ID)))]
+    flow_id: Option<u32>,
 }
 
 #[derive(Debug, Args)]
@@ -237,6 +258,10 @@ impl ProbeArgs {
         (settings.format, settings.authentication) =
             (self.stamp.format(), self.stamp.authentication()?);
         settings.residual = self.residual.settings(self.stamp.pattern());
+        let (marking, args) = (&mut settings.marking, &self.marking);
+        marking.dex_every = args.dex_every.or(args.dex.then_some(NonZeroU32::MIN));
+        (marking.altmark, marking.flow_id) =
+            (args.altmark, args.flow_id.unwrap_or(marking.flow_id));
         self.session.apply(&mut settings);
         settings.validate()?;
         Ok(settings)

@@ -1,6 +1,6 @@
 //! The flags of `bertrace reflect`.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use bertrace_probe::{Disclosure, Provisioned, ReflectorSettings};
 use clap::{Args, ValueEnum};
 use ipnet::IpNet;
 
-use super::shared::{CounterArgs, MetricsArgs, NodeArgs, duration};
+use super::shared::{CounterArgs, MetricsArgs, NodeArgs, duration, prefix};
 use super::stamp::StampArgs;
 use super::target::listen_address;
 
@@ -31,6 +31,8 @@ pub struct ReflectArgs {
     pub metrics: MetricsArgs,
     #[command(flatten)]
     pub node: NodeArgs,
+    #[command(flatten)]
+    pub export: super::ExportArgs,
     #[command(flatten)]
     stamp: StampArgs,
     #[command(flatten)]
@@ -97,20 +99,6 @@ enum Disclose {
     IpHeader,
     ExtensionHeaders,
     None,
-}
-
-fn prefix(text: &str) -> Result<IpNet, String> {
-    let text = text.trim();
-    let net = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
-    // IPv4 requests come by a socket of their own, so a mapped address would never match.
-    let unmapped = |net: IpNet| {
-        IpNet::new(net.addr().to_canonical(), net.prefix_len().checked_sub(96)?)
-            .ok()
-            .filter(|net| net.addr().is_ipv4())
-    };
-    net.map(|net| unmapped(net).unwrap_or(net)).ok_or_else(|| {
-        "expected an address or a prefix, such as 192.0.2.0/24 or 2001:db8::/32".into()
-    })
 }
 
 fn provisioned(text: &str) -> Result<Provisioned, String> {

@@ -1,5 +1,6 @@
 //! The flags that several commands have.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use bertrace_transit::NodeSettings;
 use bertrace_wire::CodePoints;
 use bertrace_wire::lists::List;
 use clap::{Args, ValueEnum};
+use ipnet::IpNet;
 
 use crate::config::Config;
 use crate::metrics::Listen;
@@ -16,6 +18,20 @@ use crate::metrics::Listen;
 pub fn duration(text: &str) -> Result<Duration, String> {
     humantime::parse_duration(text)
         .map_err(|_| "expected a time with a unit, such as 200ms, 10s or 15m".into())
+}
+
+pub fn prefix(text: &str) -> Result<IpNet, String> {
+    let text = text.trim();
+    let net = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+    // IPv4 requests come by a socket of their own, so a mapped address would never match.
+    let unmapped = |net: IpNet| {
+        IpNet::new(net.addr().to_canonical(), net.prefix_len().checked_sub(96)?)
+            .ok()
+            .filter(|net| net.addr().is_ipv4())
+    };
+    net.map(|net| unmapped(net).unwrap_or(net)).ok_or_else(|| {
+        "expected an address or a prefix, such as 192.0.2.0/24 or 2001:db8::/32".into()
+    })
 }
 
 #[derive(Debug, Args)]
@@ -65,7 +81,7 @@ impl CounterArgs {
 
 #[derive(Debug, Args)]
 pub struct MetricsArgs {
-    /// Where to serve Prometheus metrics, or off [default: 127.0.0.1, port 9862 for monitor, 9863 for transit, 9864 for reflect]
+    /// Where to serve Prometheus metrics, or off [default: 127.0.0.1, port 9862 for monitor, 9863 for transit, 9864 for reflect, 9865 for collect]
     #[arg(long, value_name = "[ADDR:]PORT")]
     pub metrics: Option<Listen>,
 }
@@ -83,6 +99,9 @@ pub struct DomainArgs {
     /// The type of an experimental TLV; may be repeated [default: delay=245, loss=249, bandwidth=250, errors=251, identity=244, reflected-header=246, fixed-header=247, pattern=240, count=241, burst=242, combined=243, check=248]
     #[arg(long, value_name = "NAME=N", value_parser = tlv_type)]
     tlv_type: Vec<(TlvName, u8)>,
+    /// How long a batch of alternate marking lasts
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = duration)]
+    mark_period: Duration,
 }
 
 #[derive(Debug, Clone, Copy, ValueEnum)]
@@ -115,7 +134,7 @@ fn tlv_type(text: &str) -> Result<(TlvName, u8), String> {
 impl DomainArgs {
     pub fn code_points(&self) -> CodePoints {
         let mut points = CodePoints::default();
-        points.ber_bit = self.ber_bit;
+        (points.ber_bit, points.mark_period) = (self.ber_bit, self.mark_period);
         for &(name, number) in &self.tlv_type {
             *match name {
                 TlvName::Delay => &mut points.lists[List::Delay as usize],
@@ -138,7 +157,7 @@ impl DomainArgs {
 
 #[derive(Debug, Args)]
 pub struct NodeArgs {
-    /// This node's ID in IOAM traces, up to 16777214
+    /// This node's ID in IOAM traces, up to 16777214 [default: net.ipv6.ioam6_id, or else one made of the machine's ID]
     #[arg(long, value_name = "N")]
     node_id: Option<u32>,
     #[command(flatten)]

@@ -63,6 +63,11 @@ impl FromStr for Target {
 }
 
 impl Target {
+    /// The same with `port`, unless it has one.
+    pub fn or_port(self, port: u16) -> Self {
+        Self { port: self.port.or(Some(port)), ..self }
+    }
+
     /// The host's name, unless it was given as an address.
     pub fn name(&self) -> Option<&str> {
         let is_address = self.host.contains(':') || self.host.parse::<IpAddr>().is_ok();
@@ -95,12 +100,16 @@ impl Target {
 
 /// An address to listen on; without a port it has the STAMP port.
 pub fn listen_address(text: &str) -> Result<SocketAddr, String> {
-    let bare = || {
-        text.trim_matches(['[', ']']).parse().map(|address: IpAddr| (address, stamp::PORT).into())
-    };
-    text.parse()
-        .or_else(|_| bare())
-        .map_err(|_| "expected an address and port, such as 192.0.2.1:862 or [::]:862".into())
+    address_with_port(text, stamp::PORT)
+}
+
+/// An address, whose port is `port` unless it has one.
+pub fn address_with_port(text: &str, port: u16) -> Result<SocketAddr, String> {
+    let bare =
+        || text.trim_matches(['[', ']']).parse().map(|address: IpAddr| (address, port).into());
+    text.parse().or_else(|_| bare()).map_err(|_| {
+        format!("expected an address and port, such as 192.0.2.1:{port} or [::]:{port}")
+    })
 }
 
 #[cfg(test)]

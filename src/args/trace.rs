@@ -38,5 +38,7 @@ pub struct TraceArgs {
     #[command(flatten)]
     pub probes: ProbeArgs,
     #[command(flatten)]
+    pub export: super::ExportArgs,
+    #[command(flatten)]
     pub counters: CounterArgs,
 }

@@ -1,6 +1,8 @@
 //! One file for each command.
 
+pub mod collect;
 pub mod counters;
+pub mod decode;
 pub mod demo;
 pub mod monitor;
 pub mod reflect;
@@ -8,8 +10,19 @@ pub mod trace;
 pub mod transit;
 
 use std::io::{self, Write};
+use std::process::ExitCode;
 
 use anyhow::{Context, Result};
+use bertrace_probe::report::Verdict;
+
+pub fn exit_code(verdict: Verdict) -> ExitCode {
+    ExitCode::from(match verdict {
+        Verdict::Clean => 0,
+        Verdict::BadLink => 1,
+        Verdict::Unreachable => 3,
+        _ => 4,
+    })
+}
 
 /// Writes to standard output, and returns whether anybody is still reading it.
 pub fn print(text: &str) -> Result<bool> {

@@ -122,7 +122,8 @@ impl Books {
             return Vec::new();
         }
         report.iter_mut().for_each(|(_, report)| self.names.apply(report, target.host.as_deref()));
-        let outcome = report.as_ref().map(|(test, report)| (*test, report)).map_err(String::as_str);
+        let outcome =
+            report.as_ref().map(|(test, report)| (Some(*test), report)).map_err(String::as_str);
         self.fleet.lock().add(&target.name, outcome, Instant::now())
     }
 

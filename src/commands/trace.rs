@@ -6,15 +6,13 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use bertrace_counters::POLLS_FOR_A_READING;
-use bertrace_probe::report::Verdict;
 use bertrace_probe::{Progress, Report};
-use bertrace_transit::Watcher;
+use bertrace_transit::{Exporter, NodeSettings, Watcher};
 use crossbeam::channel::{Receiver, bounded};
 
 use crate::args::TraceArgs;
-use crate::config::Config;
 use crate::history::History;
 use crate::logging::tell;
 use crate::names::Names;
@@ -93,7 +91,7 @@ pub fn run(args: &TraceArgs) -> Result<ExitCode> {
     // The report says what the sender's own counters show.
     logging::for_command(tracing::Level::ERROR);
     let is_live = !(args.report || args.json || args.csv || args.wide) && live::is_possible();
-    let settings = args.probes.settings(args.count.unwrap_or(if is_live {
+    let mut settings = args.probes.settings(args.count.unwrap_or(if is_live {
         ENDLESS
     } else {
         DEFAULT_COUNT
@@ -104,15 +102,14 @@ pub fn run(args: &TraceArgs) -> Result<ExitCode> {
         }
         _ => error,
     })?;
-    let nodes = args
-        .names
-        .as_deref()
-        .or(args.counters.config.as_deref())
-        .map(Config::read)
-        .transpose()?
-        .unwrap_or_default()
-        .nodes;
+    let names =
+        Names::from_file(args.names.as_deref().or(args.counters.config.as_deref()), !args.no_dns)?;
     args.html.as_deref().map(check_writable).transpose()?;
+    let export = args.export.settings()?;
+    ensure!(
+        export.is_none() || settings.marking.is_on(),
+        "there is nothing to export without --dex or --altmark"
+    );
     let counters = args.counters.settings(&[])?;
     let polls_take = counters.poll.saturating_mul(POLLS_FOR_A_READING - 1);
     if polls_take.saturating_sub(settings.interval.saturating_mul(settings.count)) > NOTICEABLE {
@@ -122,7 +119,10 @@ pub fn run(args: &TraceArgs) -> Result<ExitCode> {
     }
     let (watcher, shutdown) = (Watcher::start(counters)?, Shutdown::listen()?);
     let (time_of_day, total) = (SystemTime::now(), u64::from(settings.count) * route.flows as u64);
-    let names = Names::new(nodes, !args.no_dns);
+    let mut node = NodeSettings::default();
+    (node.namespace, node.code_points) = (settings.namespace, settings.code_points);
+    let exporter = export.map(|export| Exporter::for_sender(export, node, &watcher)).transpose()?;
+    settings.notebook = exporter.as_ref().map(Exporter::notebook);
     let mut state = State {
         names,
         target: args.target.name(),
@@ -153,12 +153,7 @@ pub fn run(args: &TraceArgs) -> Result<ExitCode> {
         state.names.apply(&mut report, state.target);
     }
     write(args, &report, &state.history, time_of_day)?;
-    Ok(ExitCode::from(match report.verdict {
-        Verdict::Clean => 0,
-        Verdict::BadLink => 1,
-        Verdict::Unreachable => 3,
-        _ => 4,
-    }))
+    Ok(super::exit_code(report.verdict))
 }
 
 fn cannot_write(path: &Path) -> String {

@@ -16,7 +16,7 @@ pub fn run(args: &TransitArgs) -> Result<ExitCode> {
     let mut settings = Settings::default();
     (settings.node, settings.counters) =
         (args.node.settings(), args.counters.settings(&args.interfaces)?);
-    settings.node.port = args.port;
+    (settings.node.port, settings.export) = (args.port, args.export.settings()?);
     settings.engine = match args.engine {
         Engine::Auto => EngineChoice::Auto,
         Engine::Ebpf => EngineChoice::Ebpf,
@@ -29,11 +29,15 @@ pub fn run(args: &TransitArgs) -> Result<ExitCode> {
     };
     let daemon = Daemon::start(&settings)?;
     let (tally, readings) = (daemon.tally(), daemon.watcher().readings());
+    let exported = daemon.export_counts();
+    let scraped = exported.clone();
     metrics::serve(args.metrics.metrics, metrics::TRANSIT_PORT, move |page| {
         metrics::daemons::transit(page, &tally());
+        metrics::daemons::exporter(page, scraped.as_deref());
         metrics::daemons::interfaces(page, &readings());
     })?;
     let tally = daemon.run(&shutdown.channel)?;
     tracing::info!("stopped: {tally}");
+    exported.inspect(|counts| tracing::info!("exported: {counts}"));
     Ok(ExitCode::SUCCESS)
 }

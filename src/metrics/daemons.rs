@@ -1,9 +1,9 @@
-//! The metrics of `bertrace transit` and `bertrace reflect`.
+//! The metrics of `bertrace transit`, `bertrace reflect` and `bertrace collect`.
 
 use bertrace_counters::text::printable;
 use bertrace_counters::{Ber, Missing, Reading};
 use bertrace_probe::ServerCounts;
-use bertrace_transit::Tally;
+use bertrace_transit::{ExportCounts, Tally};
 
 use super::{Metric, Page};
 
@@ -77,5 +77,34 @@ pub fn reflector(page: &mut Page, counts: &ServerCounts) {
         ("reflector_sessions", "The tests that the reflector has counts for."),
         &[],
         counts.sessions() as f64,
+    );
+}
+
+pub fn exporter(page: &mut Page, counts: Option<&ExportCounts>) {
+    for (outcome, count) in counts.into_iter().flat_map(ExportCounts::outcomes) {
+        page.add(
+            ("export_records_total", "Records for the collector, by what became of them."),
+            &[("outcome", outcome)],
+            count as f64,
+        );
+    }
+}
+
+pub fn collector(
+    page: &mut Page,
+    outcomes: impl Iterator<Item = (&'static str, u64)>,
+    exporters: usize,
+) {
+    for (outcome, count) in outcomes {
+        page.add(
+            ("collector_inputs_total", "Records and messages, by what became of them."),
+            &[("outcome", outcome)],
+            count as f64,
+        );
+    }
+    page.add(
+        ("collector_exporters", "The exporters that the collector remembers."),
+        &[],
+        exporters as f64,
     );
 }

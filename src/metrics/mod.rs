@@ -11,6 +11,7 @@ pub use server::{Listen, serve};
 pub const MONITOR_PORT: u16 = 9862;
 pub const TRANSIT_PORT: u16 = 9863;
 pub const REFLECT_PORT: u16 = 9864;
+pub const COLLECT_PORT: u16 = 9865;
 
 /// A metric's name without `bertrace_`, and its help. One that ends in `_total` is a counter.
 pub type Metric = (&'static str, &'static str);

@@ -52,7 +52,7 @@ pub(super) struct TargetState {
     /// Since the monitor started.
     pub counts: Counts,
     /// The running test's own counts, as last reported.
-    reported: Option<(TestId, Counts)>,
+    reported: Option<(Option<TestId>, Counts)>,
 }
 
 #[derive(Debug)]
@@ -83,10 +83,11 @@ impl Fleet {
     }
 
     /// Takes a target's round, or the error that kept it from being tested. Returns the events.
+    /// A report without a test is a collector's, and counts one round only.
     pub fn add(
         &mut self,
         target: &str,
-        outcome: Result<(TestId, &Report), &str>,
+        outcome: Result<(Option<TestId>, &Report), &str>,
         now: Instant,
     ) -> Vec<Value> {
         let fresh = || TargetState {
@@ -247,6 +248,11 @@ impl LinkState {
 }
 
 impl TargetState {
+    /// Whether replies came, if this host has sent the probes.
+    pub fn is_up(&self) -> Option<bool> {
+        (!matches!(self.reported, Some((None, _)))).then_some(self.verdict != Verdict::Unreachable)
+    }
+
     /// The cause of its alarm.
     fn alarm(&self) -> Option<&'static str> {
         (self.verdict == Verdict::Unreachable)
@@ -254,7 +260,7 @@ impl TargetState {
             .or((self.silent_flows > 0).then_some("silent-flows"))
     }
 
-    fn count(&mut self, test: TestId, report: &Report) {
+    fn count(&mut self, test: Option<TestId>, report: &Report) {
         let [forward, reverse] = Direction::BOTH.map(|direction| {
             Some(report.residual.of(direction)).filter(|figures| figures.ber.is_some())
         });
@@ -265,7 +271,7 @@ impl TargetState {
         let before = self
             .reported
             .replace((test, counts))
-            .filter(|(other, _)| *other == test)
+            .filter(|(other, _)| *other == test && test.is_some())
             .map_or([None; 6], |(_, counts)| counts);
         for ((total, count), before) in self.counts.iter_mut().zip(counts).zip(before) {
             *total = count

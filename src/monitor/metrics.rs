@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use bertrace_probe::report::{Ber, Direction, Verdict};
+use bertrace_probe::report::{Ber, Direction};
 
 use super::fleet::{Fleet, LinkState, TargetState};
 use crate::metrics::{Metric, Page};
@@ -47,7 +47,7 @@ fn target(page: &mut Page, name: &str, state: &TargetState) {
     page.add(
         ("target_up", "Whether replies came in the last round."),
         &[label],
-        f64::from(state.verdict != Verdict::Unreachable),
+        state.is_up().map(f64::from),
     );
     page.add(
         ("target_verdict", "1 for the verdict of the last round."),

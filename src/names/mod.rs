@@ -5,14 +5,18 @@ mod dns;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bertrace_counters::text::printable;
 use bertrace_probe::Report;
 use bertrace_probe::report::Hop;
+use bertrace_transit::default_interface_id;
 use dns::Resolver;
 use serde::Deserialize;
+
+use crate::config::Config;
 
 /// As long as a name in the DNS can be.
 pub const MAX_NAME_LEN: usize = 255;
@@ -28,15 +32,26 @@ pub struct NodeNames {
     /// By interface ID.
     #[serde(default)]
     interfaces: BTreeMap<u16, String>,
+    /// Those that have the ID which their name gives.
+    #[serde(default, rename = "interface-names")]
+    interface_names: Vec<String>,
+}
+
+impl NodeNames {
+    fn interface(&self, id: u16) -> Option<String> {
+        let mut names = self.interface_names.iter().map(|name| name.trim());
+        let name = self.interfaces.get(&id).map(|name| name.trim());
+        name.or_else(|| names.find(|name| default_interface_id(name.as_ref()) == id)).map(printable)
+    }
 }
 
 /// Checks that each node can be found, and that no two are found alike.
 pub fn check(nodes: &[NodeNames]) -> Result<()> {
     let (mut ids, mut addresses) = (HashSet::new(), HashSet::new());
-    for NodeNames { name, id, addresses: own, interfaces } in nodes {
+    for NodeNames { name, id, addresses: own, interfaces, interface_names } in nodes {
         let is_name = |name: &String| (1..=MAX_NAME_LEN).contains(&name.trim().len());
         ensure!(
-            is_name(name) && interfaces.values().all(is_name),
+            is_name(name) && interfaces.values().chain(interface_names).all(is_name),
             "[[node]] {name:?}: a name must have from 1 to {MAX_NAME_LEN} octets"
         );
         ensure!(id.is_some() || !own.is_empty(), "[[node]] {name:?} needs an id or addresses");
@@ -64,6 +79,11 @@ impl Names {
         let mut names = Self { resolver: use_dns.then(Resolver::start), ..Self::default() };
         names.set_nodes(nodes);
         names
+    }
+
+    /// With the `[[node]]` tables of a file, if there is one.
+    pub fn from_file(path: Option<&Path>, use_dns: bool) -> Result<Self> {
+        Ok(Self::new(path.map(Config::read).transpose()?.unwrap_or_default().nodes, use_dns))
     }
 
     pub fn set_nodes(&mut self, nodes: Vec<NodeNames>) {
@@ -104,7 +124,7 @@ impl Names {
             return;
         };
         hop.name = Some(printable(node.name.trim()));
-        let interface = |id: Option<u16>| Some(printable(node.interfaces.get(&id?)?.trim()));
+        let interface = |id: Option<u16>| node.interface(id?);
         (hop.ingress_name, hop.egress_name) = (interface(hop.ingress_id), interface(hop.egress_id));
     }
 }

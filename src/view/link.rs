@@ -84,16 +84,21 @@ impl<'a> Link<'a> {
         let (hops, is_forward) =
             (self.path().hops(self.direction), self.direction == Direction::Forward);
         let end = |is_far: bool| {
-            let (hops, role) = if is_far {
-                (&self.path().forward, "reflector")
+            let (path, report) = (self.path(), self.report);
+            let (hops, is_complete, role, address) = if is_far {
+                (&path.forward, path.complete.forward, "reflector", Some(report.target))
             } else {
-                (&self.path().reverse, "sender")
+                (&path.reverse, path.complete.reverse, "sender", report.source)
             };
-            hops.last().and_then(|hop| hop.name.clone()).unwrap_or_else(|| role.into())
+            let name = hops.last().filter(|_| is_complete).and_then(|hop| hop.name.clone());
+            let address = address.filter(|_| report.port == 0).map(|address| address.to_string());
+            name.or(address).unwrap_or_else(|| role.into())
         };
+        let is_complete =
+            if is_forward { self.path().complete.forward } else { self.path().complete.reverse };
         match position.checked_sub(1).map(|index| &hops[index]) {
             None => end(!is_forward),
-            Some(_) if position == hops.len() => end(is_forward),
+            Some(_) if position == hops.len() && is_complete => end(is_forward),
             Some(Hop { name: Some(name), .. }) => name.clone(),
             Some(Hop { address: Some(address), .. }) => address.to_string(),
             Some(Hop { node_id: Some(id), .. }) => format!("node {id}"),
@@ -138,7 +143,9 @@ impl<'a> Link<'a> {
 
     pub fn mark(&self) -> Mark {
         let is_certain = |suspect: &Suspect| {
-            suspect.first_hop == suspect.hop && suspect.passed_on_from.is_none()
+            suspect.first_hop == suspect.hop
+                && suspect.passed_on_from.is_none()
+                && !suspect.or_beyond
         };
         let marks = self
             .suspects()

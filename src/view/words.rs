@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bertrace_probe::Report;
 use bertrace_probe::report::{
-    Cause, Direction, Hop, HopSource, Remark, RemarkKind, Suspect, Verdict,
+    Cause, Direction, Hop, HopSource, LastSeen, Method, Remark, RemarkKind, Suspect, Verdict,
 };
 
 use super::ends;
@@ -36,6 +36,20 @@ impl Paragraph {
 pub fn heading(report: &Report) -> String {
     let flows =
         if report.flows > 1 { format!(" in {} flows", report.flows) } else { String::new() };
+    let method = match report.method {
+        Method::DirectExport => Some("Direct Export"),
+        Method::AlternateMarking => Some("Alternate marking"),
+        Method::Capture => Some("Capture"),
+        _ => None,
+    };
+    if let Some((method, source)) = method.zip(report.source) {
+        let replies =
+            if report.received > 0 { format!(", {} back", report.received) } else { String::new() };
+        return format!(
+            "{method}, {source} to {}: {} packets{flows}{replies}",
+            report.target, report.sent
+        );
+    }
     let mut heading = format!(
         "bertrace to {}: {} sent{flows}, {} answered",
         report.target, report.sent, report.received
@@ -77,9 +91,34 @@ pub fn background(report: &Report) -> Vec<Paragraph> {
     let notes = report.notes.iter().map(|note| format!("Note: {note}"));
     let plain = ends::sentences(report)
         .into_iter()
+        .chain(report.last_seen.iter().map(|last| last_seen(report, last)))
         .chain(notes)
         .map(|text| Paragraph::new(Tone::Plain, text));
     plain.chain(remarks(report)).chain(gaps(report)).collect()
+}
+
+fn last_seen(report: &Report, last: &LastSeen) -> String {
+    let node = Link { report, path: last.path, direction: last.direction, hop: 1 }.node(last.hop);
+    let path =
+        if report.paths.len() > 1 { format!("path {}; ", last.path + 1) } else { String::new() };
+    let numbers: Vec<_> = last.sequences.iter().map(u32::to_string).collect();
+    let numbers = match numbers.len() as u64 {
+        0 => String::new(),
+        count if count < last.packets => {
+            format!(" The latest had the numbers {}.", numbers.join(", "))
+        }
+        _ => format!(" Numbers: {}.", numbers.join(", ")),
+    };
+    let (title, side) = (
+        if last.lost { "Lost, and last seen" } else { "Last seen" },
+        if last.left { "leaving" } else { "entering" },
+    );
+    format!(
+        "{title} {side} {node} ({path}{}): {} packet{}.{numbers}",
+        last.direction,
+        last.packets,
+        if last.packets == 1 { "" } else { "s" }
+    )
 }
 
 /// The suspects, or else the verdict.
@@ -90,6 +129,9 @@ pub fn conclusion(report: &Report) -> Vec<Paragraph> {
     });
     let verdict = match report.verdict {
         Verdict::BadLink => return silence.into_iter().chain(suspects(report)).collect(),
+        Verdict::Clean if report.port == 0 => {
+            Paragraph::new(Tone::Good, "No bad link: every link of this direction was measured.")
+        }
         Verdict::Clean => {
             Paragraph::new(Tone::Good, "No bad link: every link was measured, in both directions.")
         }
@@ -180,7 +222,9 @@ fn suspects(report: &Report) -> Vec<Paragraph> {
         .map(|suspect| (Link::of(report, suspect), (suspect.cause, suspect.first_hop), suspect));
     let paragraph = |(link, suspect, paths): (Link, &Suspect, _)| {
         let (tone, title) = match suspect {
-            Suspect { passed_on_from: Some(_), .. } => (Tone::Doubtful, "Possibly bad link"),
+            Suspect { passed_on_from: Some(_), .. } | Suspect { or_beyond: true, .. } => {
+                (Tone::Doubtful, "Possibly bad link")
+            }
             Suspect { first_hop, hop, .. } if first_hop < hop => (Tone::Bad, "Bad span"),
             Suspect { cause: Cause::SilentCorruption, .. } => (Tone::Bad, "Bad hop"),
             _ => (Tone::Bad, "Bad link"),
@@ -188,8 +232,9 @@ fn suspects(report: &Report) -> Vec<Paragraph> {
         let verb = if suspect.cause == Cause::SilentCorruption { "corrupt" } else { "lose" };
         let details = [
             suspect.passed_on_from.map(|first| format!("Hop {first} has the same rate, so a cut-through switch may only be passing on its damaged frames.")),
-            (suspect.cause == Cause::LinkErrors).then(|| evidence(link.hop())),
-            suspect.frame_loss.map(|share| format!("Expect it to {verb} {} packets of 1500 octets.", odds(share))),
+            suspect.or_beyond.then(|| "If the next node does not export, the fault can lie further on.".into()),
+            (suspect.cause == Cause::LinkErrors).then(|| evidence(link.hop(), report.method)),
+            suspect.frame_loss.filter(|_| suspect.cause != Cause::TotalLoss).map(|share| format!("Expect it to {verb} {} packets of 1500 octets.", odds(share))),
             Some(format!("Next: {}", suspect.next_step)),
         ];
         let text =
@@ -199,11 +244,16 @@ fn suspects(report: &Report) -> Vec<Paragraph> {
     by_link(all).into_iter().map(paragraph).collect()
 }
 
-fn evidence(hop: &Hop) -> String {
+fn evidence(hop: &Hop, method: Method) -> String {
     let alarm = if hop.source == HopSource::Local {
         "this host's own alarm".into()
     } else {
-        format!("the alarm in {} of {} replies", hop.alarms, hop.replies)
+        let what = match method {
+            Method::Probes => "replies",
+            Method::Capture => "packets",
+            _ => "records",
+        };
+        format!("the alarm in {} of {} {what}", hop.alarms, hop.replies)
     };
     let drops = hop
         .crc_drops
@@ -213,7 +263,7 @@ fn evidence(hop: &Hop) -> String {
     let interface = hop
         .ingress_id
         .filter(|_| hop.ingress_name.is_none())
-        .map(|id| format!("read on interface index {id}{node}"));
+        .map(|id| format!("read on interface ID {id}{node}"));
     format!(
         "Evidence: {}.",
         [Some(alarm), drops, interface].into_iter().flatten().collect::<Vec<_>>().join("; ")
@@ -240,7 +290,7 @@ fn remarks(report: &Report) -> Vec<Paragraph> {
     let paragraph = |(link, remark, paths): (Link, &Remark, _)| {
         let title = match remark.kind {
             RemarkKind::Congestion => "Congestion",
-            RemarkKind::Loss => "Loss",
+            RemarkKind::Loss | RemarkKind::NodeLoss => "Loss",
             RemarkKind::FewErrors => "Errors",
             _ => "Too little evidence",
         };

@@ -15,7 +15,7 @@ const TOOLS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/tools/prometheu
 const SHIPPED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/monitoring");
 
 /// The body of a page, as a node gets it; empty while nothing listens.
-fn get(lab: &Lab, node: &str, address: &str, path: &str) -> String {
+pub fn get(lab: &Lab, node: &str, address: &str, path: &str) -> String {
     let fetch = || {
         let (mut stream, mut answer) = (TcpStream::connect(address).ok()?, String::new());
         stream.set_read_timeout(Some(PATIENCE)).unwrap();

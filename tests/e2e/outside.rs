@@ -1,6 +1,6 @@
 //! Checks by programs that we did not write: tshark, and the kernel's UDP checksum.
 
-use bertrace_lab::{Frame, Lab, Medium};
+use bertrace_lab::{Lab, Medium};
 use serde_json::json;
 
 use crate::support::*;
@@ -10,27 +10,6 @@ on_each_engine!(
     the_kernel_accepts_the_checksums,
     checksums_left_to_the_card_come_out_right
 );
-
-fn tshark(frames: &[Frame], args: &str) -> String {
-    let mut pcap: Vec<u8> = [0xA1B2_C3D4, 0x0004_0002, 0, 0, 0xFFFF, 1]
-        .into_iter()
-        .flat_map(u32::to_le_bytes)
-        .collect();
-    for Frame { bytes, .. } in frames {
-        pcap.extend(
-            [0, 0, bytes.len() as u32, bytes.len() as u32].into_iter().flat_map(u32::to_le_bytes),
-        );
-        pcap.extend(bytes);
-    }
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, pcap).unwrap();
-    let output = command(&format!("tshark -n -o udp.check_checksum:TRUE {args} -r"))
-        .arg(file.path())
-        .output()
-        .expect("tshark is needed");
-    assert!(output.status.success(), "{output:?}");
-    String::from_utf8(output.stdout).unwrap()
-}
 
 fn tshark_decodes_the_traces(engine: &str) {
     let lab = lab("[[wire]]\nfrom = 'r1'\nto = 'r2'\nber = 5e-6", engine);

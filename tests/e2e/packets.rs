@@ -11,7 +11,7 @@ on_each_engine!(
 );
 
 /// An IPv6 packet from the sender to the reflector.
-fn ipv6(hop_limit: u8, next_header: u8, payload: &[u8]) -> Vec<u8> {
+pub fn ipv6(hop_limit: u8, next_header: u8, payload: &[u8]) -> Vec<u8> {
     let addresses = "20010db8000100000000000000000001 20010db8000200000000000000000002";
     [
         hex(&format!(
@@ -29,7 +29,7 @@ fn probe(tlvs: &str) -> Vec<u8> {
 }
 
 /// Sends a packet into r1, and returns it as it leaves.
-fn forward(lab: &Lab, packet: &[u8]) -> Vec<u8> {
+pub fn forward(lab: &Lab, packet: &[u8]) -> Vec<u8> {
     let out = lab.wire("r1", "reflector").unwrap();
     out.record();
     lab.wire("sender", "r1")

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use bertrace_lab::{Lab, Medium, Output, Process, Scenario};
+use bertrace_lab::{Frame, Lab, Medium, Output, Process, Scenario};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
@@ -214,4 +214,47 @@ pub fn number(value: &Value) -> f64 {
 
 pub fn within(value: f64, expected: f64, share: f64) -> bool {
     (value / expected - 1.0).abs() <= share
+}
+
+/// A little-endian pcap file of Ethernet frames.
+pub fn pcap<'a>(frames: impl IntoIterator<Item = &'a Vec<u8>>) -> Vec<u8> {
+    let mut pcap: Vec<u8> = [0xA1B2_C3D4, 0x0004_0002, 0, 0, 0xFFFF, 1]
+        .into_iter()
+        .flat_map(u32::to_le_bytes)
+        .collect();
+    for bytes in frames {
+        pcap.extend(
+            [0, 0, bytes.len() as u32, bytes.len() as u32].into_iter().flat_map(u32::to_le_bytes),
+        );
+        pcap.extend(bytes);
+    }
+    pcap
+}
+
+pub fn tshark(frames: &[Frame], args: &str) -> String {
+    let file = file("");
+    std::fs::write(&file, pcap(frames.iter().map(|frame| &frame.bytes))).unwrap();
+    let output = command(&format!("tshark -n -o udp.check_checksum:TRUE {args} -r"))
+        .arg(file.path())
+        .output()
+        .expect("tshark is needed");
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// The lines of JSON that are whole.
+pub fn json_lines(text: &str) -> Vec<Value> {
+    text.split_inclusive('\n')
+        .filter(|line| line.ends_with('\n'))
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect()
+}
+
+/// A count in a daemon's last words.
+pub fn counted(log: &str, name: &str) -> u64 {
+    let count = log
+        .split_whitespace()
+        .filter_map(|word| word.strip_prefix(name)?.strip_prefix('='))
+        .next_back();
+    count.unwrap_or_else(|| panic!("{name}: {log}")).parse().unwrap()
 }

@@ -1,6 +1,6 @@
 //! The router's daemon: an engine, fed by a [`Watcher`].
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 
@@ -9,8 +9,11 @@ use crossbeam::channel::{Receiver, select};
 use parking_lot::Mutex;
 
 use crate::ebpf::Ebpf;
+use crate::export::Notes;
 use crate::userspace::Userspace;
-use crate::{Error, NodeSettings, Ports, Tally, Watcher, instance};
+use crate::{
+    Error, ExportCounts, ExportSettings, Exporter, NodeSettings, Ports, Tally, Watcher, instance,
+};
 
 /// Which engine to use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -50,6 +53,8 @@ pub struct Settings {
     pub engine: EngineChoice,
     /// The eBPF engine's hook.
     pub tc_hook: TcHook,
+    /// Where it exports to. Without this, DEX and AltMark are ignored.
+    pub export: Option<ExportSettings>,
 }
 
 /// A way to get at forwarded packets. Dropping it removes all that it installed.
@@ -58,6 +63,9 @@ pub(crate) trait Engine {
 
     /// Follows new readings and interfaces. An error means that the engine has stopped working.
     fn update(&mut self, ports: &Arc<Ports>) -> Result<(), Error>;
+
+    /// Its notes of marked packets, once, if it was started for export.
+    fn take_notes(&mut self) -> Option<Box<dyn Notes>>;
 
     /// What has become of the packets so far.
     fn tally(&self) -> Result<Tally, Error>;
@@ -69,9 +77,10 @@ pub(crate) trait Engine {
 /// A transit node at work in the network namespace where it was started.
 pub struct Daemon {
     watcher: Watcher,
+    exporter: Option<Exporter>,
     engine: Box<dyn Engine>,
-    /// The names of the interfaces acted on, as last logged.
-    acting_on: BTreeSet<String>,
+    /// The interfaces acted on, as last logged: each with its ID, and whether the kernel fills traces.
+    acting_on: BTreeMap<String, (Option<u16>, bool)>,
     tally: Arc<Mutex<Tally>>,
     _claim: Option<UnixListener>,
 }
@@ -81,15 +90,16 @@ impl Daemon {
     pub fn start(settings: &Settings) -> Result<Self, Error> {
         settings.node.validate()?;
         let claim = instance::claim()?;
-        let watcher = Watcher::start(settings.counters.clone())?;
+        let watcher = Watcher::for_namespace(settings.counters.clone(), settings.node.namespace)?;
+        let exports = settings.export.is_some();
         let ports = watcher.ports();
         let ebpf = || {
-            Ebpf::start(&settings.node, settings.tc_hook, &ports)
+            Ebpf::start(&settings.node, settings.tc_hook, exports, &ports)
                 .map(|engine| Box::new(engine) as _)
         };
         let userspace =
-            || Userspace::start(settings.node, &ports).map(|engine| Box::new(engine) as _);
-        let engine: Box<dyn Engine> = match settings.engine {
+            || Userspace::start(settings.node, exports, &ports).map(|engine| Box::new(engine) as _);
+        let mut engine: Box<dyn Engine> = match settings.engine {
             EngineChoice::Ebpf => ebpf()?,
             EngineChoice::Userspace => userspace()?,
             EngineChoice::Auto => ebpf().or_else(|first: Error| match userspace() {
@@ -105,15 +115,20 @@ impl Daemon {
                 tracing::warn!("no interface matches {pattern} yet");
             }
         }
+        let export =
+            |export| Exporter::start(export, settings.node, &watcher, engine.take_notes(), false);
+        let exporter = settings.export.map(export).transpose()?;
         let mut daemon = Self {
             watcher,
+            exporter,
             engine,
-            acting_on: BTreeSet::new(),
+            acting_on: BTreeMap::new(),
             tally: Arc::default(),
             _claim: claim,
         };
         daemon.log_interfaces(&ports);
-        tracing::info!("running on the {} engine", daemon.engine.name());
+        let id = settings.node.node_ids(&ports.get(0, ports.expires)).0.unwrap_or_default();
+        tracing::info!("running on the {} engine, as node {id}", daemon.engine.name());
         Ok(daemon)
     }
 
@@ -126,6 +141,11 @@ impl Daemon {
     pub fn tally(&self) -> impl Fn() -> Tally + Send + Sync + use<> {
         let tally = Arc::clone(&self.tally);
         move || *tally.lock()
+    }
+
+    /// What has become of its records, if it exports.
+    pub fn export_counts(&self) -> Option<Arc<ExportCounts>> {
+        self.exporter.as_ref().map(Exporter::counts)
     }
 
     /// Works until `stop` has a message or is closed, then removes all that it installed.
@@ -145,12 +165,25 @@ impl Daemon {
 
     fn log_interfaces(&mut self, ports: &Ports) {
         let named = ports.entries.values().filter(|entry| entry.named);
-        let now: BTreeSet<_> = named.map(|entry| text::printable(&entry.link.name)).collect();
-        for name in self.acting_on.difference(&now) {
+        let now: BTreeMap<_, _> = named
+            .map(|entry| {
+                (
+                    text::printable(&entry.link.name),
+                    (entry.port.ids.interface, entry.port.kernel_fills),
+                )
+            })
+            .collect();
+        for name in self.acting_on.keys().filter(|name| !now.contains_key(*name)) {
             tracing::info!("{name} is gone");
         }
-        for name in now.difference(&self.acting_on) {
-            tracing::info!("acting on packets received on {name}");
+        for (name, &(id, kernel_fills)) in
+            now.iter().filter(|(name, state)| self.acting_on.get(*name) != Some(state))
+        {
+            let beside = if kernel_fills { ", beside the kernel's IOAM" } else { "" };
+            tracing::info!(
+                "acting on packets received on {name} (ID {}){beside}",
+                id.unwrap_or(u16::MAX)
+            );
         }
         self.acting_on = now;
     }

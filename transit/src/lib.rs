@@ -3,10 +3,14 @@
 //! [`Node`] says what is written, as a function of a packet and two [`Port`]s; it does no I/O.
 //! [`Daemon`] applies that to forwarded traffic, by one of two engines that give the same bytes.
 //! [`Watcher`] keeps the ports up to date, for the daemon and for the ends of a test.
+//! [`Exporter`] tells a collector of the packets that ask for that.
 
 mod daemon;
 mod ebpf;
+mod entry;
+mod export;
 mod flows;
+mod ids;
 mod instance;
 mod node;
 mod outcome;
@@ -19,6 +23,8 @@ mod watcher;
 mod differential;
 
 pub use daemon::{Daemon, EngineChoice, Settings, TcHook};
+pub use export::{ExportCounts, ExportSettings, Exporter, Notebook};
+pub use ids::{Ids, default_interface_id};
 pub use node::{Arrival, Node, NodeSettings, unix_nanos};
 pub use outcome::{Outcome, Tally};
 pub use port::{Port, Ports};
@@ -46,6 +52,9 @@ pub enum Error {
     /// The userspace engine failed; the text says what it needs.
     #[error("the userspace engine {0}")]
     Userspace(String),
+    /// There is no socket for exports to this collector.
+    #[error("cannot export to {0}: {1}")]
+    Export(std::net::SocketAddr, std::io::Error),
     /// Both failed.
     #[error("no engine works here: {0}; {1}")]
     NoEngine(Box<Error>, Box<Error>),

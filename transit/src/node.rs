@@ -6,8 +6,8 @@
 use std::net::SocketAddr;
 use std::time::SystemTime;
 
-use bertrace_wire::ioam::{NodeData, Search, Shape, Trace};
-use bertrace_wire::lists::{Direction, Identity, List, Lists, hop_of};
+use bertrace_wire::ioam::{Search, Shape, Trace};
+use bertrace_wire::lists::{Direction, List, Lists, hop_of};
 use bertrace_wire::stamp::{self, Mode, Request};
 use bertrace_wire::{CodePoints, ErrorsWord, Timestamp, checksum};
 use etherparse::Ipv6Header;
@@ -27,7 +27,7 @@ pub fn unix_nanos() -> u64 {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct NodeSettings {
-    /// The ID in its trace entries, of 24 bits.
+    /// The ID in its trace entries, of 24 bits; by default that in its ports' [`Ids`](crate::Ids).
     pub node_id: Option<u32>,
     /// The IOAM namespace whose traces it fills.
     pub namespace: u16,
@@ -148,7 +148,12 @@ impl Node {
             [self.edit_probe(packet, &ip, departure), self.edit_trace(packet, &ip, ports, now)]
         };
         outcomes.iter().flatten().for_each(|&outcome| self.tally.count(outcome));
-        let edits = [Outcome::TlvsFilled, Outcome::TraceFilled, Outcome::TraceOverflow];
+        let edits = [
+            Outcome::TlvsFilled,
+            Outcome::TraceFilled,
+            Outcome::TraceOverflow,
+            Outcome::TraceShared,
+        ];
         outcomes.iter().flatten().any(|outcome| edits.contains(outcome))
     }
 
@@ -181,9 +186,16 @@ impl Node {
         if let Ok(Search::Found(trace)) = Trace::find(header, Some(self.settings.namespace)) {
             let shape = trace.shape();
             // Like Linux, a destination writes the Hop Limit that it would forward with.
-            let entry =
-                self.trace_entry(ttl.saturating_sub(1), [ingress, &Port::unmeasured(0, 0)], now);
-            trace.add(header, 0, &entry, usize::MAX);
+            let entry = self.settings.trace_entry(
+                ttl.saturating_sub(1),
+                [ingress, &Port::unmeasured(0, 0)],
+                now,
+            );
+            if trace.has_entry_of(header, ttl.saturating_sub(1), ingress.kernel_fills) {
+                trace.complete(header, self.settings.code_points.ber_bit, ingress.ioam_ber);
+            } else {
+                trace.add(header, 0, &entry, usize::MAX);
+            }
             return Some(shape);
         }
         match Trace::find(header, None) {
@@ -275,7 +287,7 @@ impl Node {
         payload.put(lists.slot(List::Bandwidth, hop), utilisation.as_flattened());
         payload.put(
             lists.slot(List::Identity, hop),
-            &self.identity([ingress, egress]).encode().to_be_bytes(),
+            &self.settings.identity([ingress, egress]).encode().to_be_bytes(),
         );
         if let at @ Some(_) = lists.slot(List::Errors, hop) {
             let reading = ingress.errors[base.origin.sequence as usize % 4];
@@ -304,47 +316,28 @@ impl Node {
             Ok(Search::Foreign) => return Some(Outcome::TraceForeign),
             Err(_) => return Some(Outcome::TraceMalformed),
         };
+        if trace.has_entry_of(payload, ip.ttl, ports[0].kernel_fills) {
+            trace.complete(
+                &mut packet[Ipv6Header::LEN..],
+                self.settings.code_points.ber_bit,
+                ports[0].ioam_ber,
+            );
+            return Some(Outcome::TraceShared);
+        }
         let payload_len = payload.len();
         let max_growth =
             (ports[1].mtu as usize).saturating_sub(ip.len).min(usize::from(u16::MAX) - payload_len);
-        let Some(growth) =
-            trace.add(packet, Ipv6Header::LEN, &self.trace_entry(ip.ttl, ports, now), max_growth)
-        else {
+        let Some(growth) = trace.add(
+            packet,
+            Ipv6Header::LEN,
+            &self.settings.trace_entry(ip.ttl, ports, now),
+            max_growth,
+        ) else {
             return Some(Outcome::TraceOverflow);
         };
         packet[4..6].copy_from_slice(&((payload_len + growth) as u16).to_be_bytes());
         Some(Outcome::TraceFilled)
     }
-
-    fn identity(&self, ports: [&Port; 2]) -> Identity {
-        let [ingress_id, egress_id] =
-            ports.map(|port| wide_id(port).and_then(|index| u16::try_from(index).ok()));
-        Identity { node_id: self.settings.node_id, ingress_id, egress_id }
-    }
-
-    fn trace_entry(
-        &self,
-        hop_limit: u8,
-        [ingress, egress]: [&Port; 2],
-        now: u64,
-    ) -> NodeData<'static> {
-        let Identity { ingress_id, egress_id, .. } = self.identity([ingress, egress]);
-        let mut entry = NodeData::default();
-        entry.hop_limit = Some(hop_limit);
-        (entry.node_id, entry.wide_node_id) =
-            (self.settings.node_id, self.settings.node_id.map(u64::from));
-        (entry.ingress_id, entry.egress_id) = (ingress_id, egress_id);
-        (entry.wide_ingress_id, entry.wide_egress_id) = (wide_id(ingress), wide_id(egress));
-        // POSIX format, as Linux writes it.
-        (entry.seconds, entry.fraction) =
-            (Some((now / 1_000_000_000) as u32), Some((now % 1_000_000_000 / 1000) as u32));
-        entry.set_unassigned_word(self.settings.code_points.ber_bit, ingress.ioam_ber);
-        entry
-    }
-}
-
-fn wide_id(port: &Port) -> Option<u32> {
-    Some(port.index).filter(|&index| index != 0)
 }
 
 #[cfg(test)]

@@ -30,11 +30,13 @@ pub enum Outcome {
     HeaderMalformed = 9,
     /// The kernel did not take the edit, and the packet went on without it.
     EditFailed = 10,
+    /// The kernel had made the node's entry, and only the BER was put into it.
+    TraceShared = 11,
 }
 
 impl Outcome {
     /// Every outcome, with its name.
-    pub(crate) const ALL: [(Self, &str); 11] = [
+    pub(crate) const ALL: [(Self, &str); 12] = [
         (Self::TraceFilled, "trace-filled"),
         (Self::TraceOverflow, "trace-overflow"),
         (Self::TraceForeign, "trace-foreign"),
@@ -46,6 +48,7 @@ impl Outcome {
         (Self::TlvsNotWhole, "tlvs-not-whole"),
         (Self::HeaderMalformed, "header-malformed"),
         (Self::EditFailed, "edit-failed"),
+        (Self::TraceShared, "trace-shared"),
     ];
 }
 

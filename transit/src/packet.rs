@@ -1,6 +1,6 @@
 //! Finds the parts of an IP packet that a node may edit. `packet.h` does the same for eBPF.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 use std::ops::Range;
 
 use bertrace_wire::lists::Direction;
@@ -66,6 +66,16 @@ impl Ip {
         packet
             .get(etherparse::Ipv6Header::LEN..self.len)
             .is_some_and(|payload| options::header(payload).is_ok())
+    }
+
+    /// The addresses of an IPv6 packet, with its ports if they are UDP's.
+    pub fn ipv6_ends(&self, packet: &[u8]) -> Option<[SocketAddrV6; 2]> {
+        let [IpAddr::V6(source), IpAddr::V6(destination)] = self.addresses else { return None };
+        let ports =
+            self.udp.and_then(|(at, _)| packet.get(at..)?.first_chunk::<4>()).unwrap_or(&[0; 4]);
+        Some([(source, 0), (destination, 2)].map(|(address, at)| {
+            SocketAddrV6::new(address, u16::from_be_bytes([ports[at], ports[at + 1]]), 0, 0)
+        }))
     }
 
     /// `Ok(None)` for a packet that is no probe, or too short to have TLVs.

@@ -9,12 +9,18 @@ use bertrace_wire::ioam::BerField;
 use bertrace_wire::lists::UNKNOWN_UTILISATION;
 use bertrace_wire::{ErrorsValue, ErrorsWord};
 
+use crate::Ids;
+
 /// One interface, ready to be written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Port {
-    /// The interface index, which serves as its IOAM ID; 0 if not known.
+    /// The interface index; 0 if not known.
     pub index: u32,
+    /// What it and its node are called.
+    pub ids: Ids,
+    /// Whether the kernel is set to fill the traces that come by it.
+    pub kernel_fills: bool,
     /// The largest IP packet that may leave by it.
     pub mtu: u32,
     /// The IOAM BER field.
@@ -26,11 +32,16 @@ pub struct Port {
 }
 
 impl Port {
-    /// An interface without a reading.
+    /// An interface without a reading, whose ID is its index.
     pub fn unmeasured(index: u32, mtu: u32) -> Self {
         let errors = [ErrorsWord::NO_READING.encode(); 4];
+        let wide_interface = Some(index).filter(|&index| index != 0);
+        let interface =
+            wide_interface.and_then(|index| u16::try_from(index).ok()).filter(|&id| id != u16::MAX);
         Self {
             index,
+            ids: Ids { interface, wide_interface, ..Ids::default() },
+            kernel_fills: false,
             mtu,
             ioam_ber: BerField::NO_READING,
             errors,
@@ -86,6 +97,8 @@ pub(crate) struct Entry {
 pub struct Ports {
     pub(crate) entries: HashMap<u32, Entry>,
     pub(crate) has_members: bool,
+    /// The node's IDs.
+    pub(crate) host: Ids,
     /// When the readings become too old.
     pub(crate) expires: Instant,
 }
@@ -95,7 +108,22 @@ impl Ports {
     pub fn get(&self, index: u32, now: Instant) -> Port {
         match self.entries.get(&index) {
             Some(entry) if now < self.expires => entry.port,
-            entry => Port::unmeasured(index, entry.map_or(0, |entry| entry.port.mtu)),
+            Some(Entry { port, .. }) => Port {
+                ids: port.ids,
+                kernel_fills: port.kernel_fills,
+                ..Port::unmeasured(index, port.mtu)
+            },
+            None => Port { ids: self.host, ..Port::unmeasured(index, 0) },
+        }
+    }
+
+    /// The same for a packet that came by `member`, under the interface `index` that IP saw.
+    pub fn get_member(&self, index: u32, member: u32, now: Instant) -> Port {
+        let port = self.get(member, now);
+        if member == index {
+            port
+        } else {
+            Port { kernel_fills: self.get(index, now).kernel_fills, ..port }
         }
     }
 
@@ -168,7 +196,12 @@ mod tests {
             2,
             Entry { link: Link::default(), named: true, is_member: false, port },
         )]);
-        let ports = Ports { entries, has_members: false, expires: now + Duration::from_secs(5) };
+        let ports = Ports {
+            entries,
+            has_members: false,
+            host: Ids::default(),
+            expires: now + Duration::from_secs(5),
+        };
         assert_eq!(ports.get(2, now), port);
         assert_eq!(ports.get(2, now + Duration::from_secs(5)), Port::unmeasured(2, 1500));
     }

@@ -13,19 +13,38 @@ use bertrace_netlink::{Connection, Link, LinkEvents, Protocol, links};
 use crossbeam::channel::{Receiver, Sender, bounded};
 use parking_lot::{Mutex, RwLock};
 
+use crate::ids::{Host, HostReader, interface_ids};
 use crate::port::Entry;
-use crate::{Error, Port, Ports};
+use crate::{Error, Ids, Port, Ports};
 
 /// How soon the thread that follows the links notices that the watcher is gone.
 const IDLE: Duration = Duration::from_millis(500);
 
+/// The kernel's IOAM settings are read this often, and less often the more interfaces there are.
+const REVIEW: Duration = Duration::from_secs(1);
+const REVIEW_PER_LINK: Duration = Duration::from_millis(10);
+
 #[derive(Debug)]
 struct Inputs {
     links: Vec<Link>,
+    /// By index.
+    ids: HashMap<u32, u16>,
+    host: Host,
     /// By the index that the interface had at the poll, so that a new one inherits nothing.
     readings: HashMap<u32, Reading>,
     expires: Instant,
     polls: u64,
+}
+
+impl Inputs {
+    fn set_links(&mut self, links: Vec<Link>, host: Host) {
+        (self.ids, self.host, self.links) = (interface_ids(&links), host, links);
+    }
+
+    fn has_settings(&self, links: &[Link], host: Host) -> bool {
+        self.host == host
+            && self.links.iter().map(|link| link.ioam).eq(links.iter().map(|link| link.ioam))
+    }
 }
 
 #[derive(Debug)]
@@ -49,7 +68,17 @@ impl Shared {
         let named: HashSet<_> =
             named.flat_map(|link| [Some(link.index), bond_of(link)]).flatten().collect();
         let entry = |link: &Link| {
-            let bare = Port::unmeasured(link.index, link.mtu);
+            let interface = inputs.ids.get(&link.index).copied();
+            let ids = Ids {
+                interface,
+                wide_interface: link.ioam.wide_id.or(interface.map(u32::from)),
+                ..inputs.host.ids
+            };
+            let bare = Port {
+                ids,
+                kernel_fills: link.ioam.enabled && inputs.host.has_namespace,
+                ..Port::unmeasured(link.index, link.mtu)
+            };
             let port =
                 inputs.readings.get(&link.index).map_or(bare, |reading| bare.with_reading(reading));
             let (named, is_member) = (named.contains(&link.index), bond_of(link).is_some());
@@ -58,6 +87,7 @@ impl Shared {
         *self.ports.write() = Arc::new(Ports {
             entries: inputs.links.iter().map(entry).collect(),
             has_members: inputs.links.iter().any(|link| bond_of(link).is_some()),
+            host: inputs.host.ids,
             expires: inputs.expires,
         });
         // A full channel already says that there is news.
@@ -76,6 +106,11 @@ pub struct Watcher {
 impl Watcher {
     /// Starts polling, and logs alarms as they are raised and cleared.
     pub fn start(settings: Settings) -> Result<Self, Error> {
+        Self::for_namespace(settings, 0)
+    }
+
+    /// The same for a node that fills the traces of this IOAM namespace.
+    pub fn for_namespace(settings: Settings, namespace: u16) -> Result<Self, Error> {
         let meter = Meter::open(settings.clone())?;
         let events = LinkEvents::open().map_err(Error::Interfaces)?;
         let mut route = Connection::open(Protocol::Route).map_err(Error::Interfaces)?;
@@ -85,6 +120,8 @@ impl Watcher {
             settings,
             inputs: Mutex::new(Inputs {
                 links: Vec::new(),
+                ids: HashMap::new(),
+                host: Host::default(),
                 readings: HashMap::new(),
                 expires,
                 polls: 0,
@@ -92,14 +129,17 @@ impl Watcher {
             ports: RwLock::new(Arc::new(Ports {
                 entries: HashMap::new(),
                 has_members: false,
+                host: Ids::default(),
                 expires,
             })),
             changed,
         });
-        shared.update(|inputs| inputs.links = first);
+        let reader = HostReader::new(&first, namespace);
+        let host = reader.read(&first);
+        shared.update(|inputs| inputs.set_links(first, host));
 
         let weak = Arc::downgrade(&shared);
-        let follow = move || follow_links(events, route, &weak);
+        let follow = move || follow_links(events, route, reader, &weak);
         std::thread::Builder::new()
             .name("links".into())
             .spawn(follow)
@@ -128,6 +168,12 @@ impl Watcher {
     /// The interfaces as last seen.
     pub fn ports(&self) -> Arc<Ports> {
         Arc::clone(&self.shared.ports.read())
+    }
+
+    /// A function that gives [`Watcher::ports`], from any thread.
+    pub(crate) fn port_source(&self) -> impl Fn() -> Arc<Ports> + Send + use<> {
+        let shared = Arc::clone(&self.shared);
+        move || Arc::clone(&shared.ports.read())
     }
 
     /// A function that gives the readings of the interfaces asked for, from any thread. Readings
@@ -168,16 +214,25 @@ impl Watcher {
     }
 }
 
-fn follow_links(mut events: LinkEvents, mut route: Connection, shared: &Weak<Shared>) {
-    let mut outdated = false;
+fn follow_links(
+    mut events: LinkEvents,
+    mut route: Connection,
+    reader: HostReader,
+    shared: &Weak<Shared>,
+) {
+    let (mut outdated, mut review) = (false, Instant::now() + REVIEW);
     let mut step = |shared: &Shared| -> io::Result<()> {
         outdated |= events.wait(IDLE)?;
-        if outdated {
+        if outdated || Instant::now() >= review {
             // One dump answers a whole burst of notices.
             let burst_ends = Instant::now() + IDLE;
-            while Instant::now() < burst_ends && events.wait(Duration::ZERO)? {}
+            while outdated && Instant::now() < burst_ends && events.wait(Duration::ZERO)? {}
             let links = links(&mut route)?;
-            shared.update(|inputs| inputs.links = links);
+            let host = reader.read(&links);
+            review = Instant::now() + REVIEW.max(REVIEW_PER_LINK * links.len() as u32);
+            if outdated || !shared.inputs.lock().has_settings(&links, host) {
+                shared.update(|inputs| inputs.set_links(links, host));
+            }
             outdated = false;
         }
         Ok(())

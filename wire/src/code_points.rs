@@ -1,5 +1,7 @@
 //! The numbers that no registry has assigned, on which a domain's nodes must agree.
 
+use std::time::Duration;
+
 use crate::{Error, lists::List, tlv};
 
 /// The experimental code points in use.
@@ -24,6 +26,8 @@ pub struct CodePoints {
     pub ber_combined: u8,
     /// The TLV type of the [payload check](crate::check).
     pub check: u8,
+    /// How long a batch of alternate marking lasts.
+    pub mark_period: Duration,
 }
 
 impl Default for CodePoints {
@@ -38,6 +42,7 @@ impl Default for CodePoints {
             ber_burst: 242,
             ber_combined: 243,
             check: 248,
+            mark_period: Duration::from_secs(1),
         }
     }
 }
@@ -59,6 +64,16 @@ impl CodePoints {
             |field, value: u8, rule| Err(Error::Invalid { field, value: value.into(), rule });
         if !(12..=21).contains(&self.ber_bit) {
             return invalid("the BER trace bit", self.ber_bit, "12 to 21");
+        }
+        let period = self.mark_period.as_millis() as usize;
+        if !(200..=60_000).contains(&period)
+            || !self.mark_period.subsec_nanos().is_multiple_of(1_000_000)
+        {
+            return Err(Error::Invalid {
+                field: "the marking period in milliseconds",
+                value: period,
+                rule: "a whole number from 200 to 60000",
+            });
         }
         let mut seen = Vec::new();
         let headers = [self.reflected_header, self.fixed_header];

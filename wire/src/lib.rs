@@ -6,6 +6,7 @@
 //! - [`lists`] and [`ErrorsWord`]: the Hop-by-Hop STAMP TLVs.
 //! - [`reflected`]: the TLVs that return an IP header or an extension header.
 //! - [`options`] and [`ioam`]: the IPv6 Hop-by-Hop header and the IOAM traces in it.
+//! - [`marks`] and [`ipfix`]: Direct Export, alternate marking, and what nodes export of them.
 //!
 //! A constructor that takes bytes checks their length once; accessors then cannot panic.
 #![forbid(unsafe_code)]
@@ -18,7 +19,9 @@ mod code_points;
 mod error;
 mod errors_word;
 pub mod ioam;
+pub mod ipfix;
 pub mod lists;
+pub mod marks;
 pub mod options;
 pub mod padding;
 pub mod reflected;

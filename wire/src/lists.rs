@@ -245,7 +245,8 @@ impl Identity {
         Self::WRITTEN << 56 | u64::from(node) << 32 | ingress << 16 | egress
     }
 
-    fn decode(entry: u64) -> Option<Self> {
+    /// `None` for an entry that was not written.
+    pub fn decode(entry: u64) -> Option<Self> {
         let [ingress_id, egress_id] =
             [16, 0].map(|shift| Some((entry >> shift) as u16).filter(|&id| id != u16::MAX));
         let node_id = Some((entry >> 32) as u32 & Self::NO_NODE).filter(|&id| id != Self::NO_NODE);

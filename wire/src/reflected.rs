@@ -4,6 +4,7 @@
 //! the header, with zeros as wildcards.
 
 use crate::ioam::{Allocation, Shape};
+use crate::marks::Marks;
 
 const SELECTOR_LEN: usize = 8;
 const FIXED_SELECTOR_LEN: usize = 4;
@@ -36,14 +37,22 @@ fn copy_selected(value: &mut [u8], header: &[u8], selector_len: usize) -> bool {
 ///
 /// Reflectors that follow other revisions of the draft return the first four or eight octets as
 /// they were sent, that is as zeros. Those are restored.
-pub fn header(value: &[u8], shape: Shape) -> Vec<u8> {
+/// `marks` are the options that were sent behind the trace.
+pub fn header(value: &[u8], shape: Shape, marks: &Marks) -> Vec<u8> {
     let mut header = value.to_vec();
-    let sent = Shape { room: value.len().saturating_sub(16), ..shape };
     let zeros = value.iter().take(SELECTOR_LEN).take_while(|&&octet| octet == 0).count();
     if zeros >= 4 && shape.allocation == Allocation::Preallocated {
-        // The value's length does not show whether its last word is trace data or padding.
-        let whole_entries = sent.with_entries(sent.room / shape.trace_type.entry_len().max(1));
-        header[..zeros].copy_from_slice(&whole_entries.header()[..zeros]);
+        let as_sent = |entries| {
+            let mut sent = shape.with_entries(entries).header();
+            marks.add_to(&mut sent);
+            sent
+        };
+        let most = value.len() / shape.trace_type.entry_len().max(1);
+        if let Some(sent) =
+            (0..=most.min(61)).rev().map(as_sent).find(|sent| sent.len() == value.len())
+        {
+            header[..zeros].copy_from_slice(&sent[..zeros]);
+        }
     }
     header
 }
@@ -83,7 +92,7 @@ mod tests {
             let sent = shape.with_entries(entries).header();
             let mut value = sent.clone();
             value[..zeros].fill(0);
-            assert_eq!(header(&value, shape), sent);
+            assert_eq!(header(&value, shape, &Marks::default()), sent);
         }
     }
 }

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use bertrace_packet::{Injector, Neighbour};
-use bertrace_transit::Ports;
+use bertrace_transit::{Notebook, Ports, unix_nanos};
+use bertrace_wire::marks::AltMark;
 use bertrace_wire::values::MicroSession;
 use nix::errno::Errno;
 
@@ -32,6 +33,7 @@ pub(super) struct Test {
     way: Option<Way>,
     member: Option<Member>,
     is_timed: bool,
+    notebook: Option<Notebook>,
     /// When it began, on the prober's clock.
     began: Duration,
     pub senders: Vec<Sender>,
@@ -56,14 +58,15 @@ impl Test {
             .filter(|_| way.is_ok())
             .map(|name| Member::open(name, route, &mut settings, ports))
             .transpose()?;
-        let lacks_permission =
-            settings.shape().is_some() && route.target.is_ipv6() && !may_send_hop_by_hop();
-        let sender = |_| {
-            let mut sender = Sender::new(
-                settings.clone(),
-                route.target,
-                way.map_or(u16::MAX.into(), |way| way.mtu),
-            )?;
+        let lacks_permission = (settings.shape().is_some() || settings.marking.is_on())
+            && route.target.is_ipv6()
+            && !may_send_hop_by_hop();
+        let sender = |flow: usize| {
+            let mut settings = settings.clone();
+            settings.marking.flow_id =
+                settings.marking.flow_id.wrapping_add(flow as u32) & AltMark::MAX_FLOW_ID;
+            let mut sender =
+                Sender::new(settings, route.target, way.map_or(u16::MAX.into(), |way| way.mtu))?;
             for failure in way
                 .err()
                 .into_iter()
@@ -80,6 +83,7 @@ impl Test {
             way: way.ok(),
             member,
             is_timed: settings.interval >= SHORTEST_TIMED_INTERVAL,
+            notebook: settings.notebook.clone(),
             began,
             senders: (0..route.flows).map(sender).collect::<Result<_, Error>>()?,
             turns: (0..route.flows as u32)
@@ -118,6 +122,7 @@ impl Test {
         let (Some(way), target) = (self.way, self.route.target) else { return Ok(()) };
         probe.ticket = probe.ticket.filter(|_| self.is_timed);
         let ends = [(way.source, socket.local().port()).into(), target];
+        let leaves = self.notebook.as_ref().map(|notebook| (notebook, unix_nanos()));
         let mut send = || match &self.member {
             Some(Member { injector, neighbour, .. }) => {
                 member::send(injector, probe, ends, *neighbour)
@@ -126,6 +131,7 @@ impl Test {
         };
         let Err(cause) = (1..SEND_TRIES).fold(send(), |result, _| result.or_else(|_| send()))
         else {
+            leaves.inspect(|(notebook, time)| probe.note_sent(notebook, ends, *time));
             return Ok(());
         };
         let failure = match cause.raw_os_error().map(Errno::from_raw) {

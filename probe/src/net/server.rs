@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use bertrace_packet::{Frame, Injector, Neighbour, Selection, Tap};
-use bertrace_transit::{Ports, Watcher};
+use bertrace_transit::{Notebook, Ports, Watcher};
 use bertrace_wire::tlv;
 use nix::net::if_::if_indextoname;
 
@@ -36,6 +36,7 @@ struct Responder {
     may_trace: bool,
     member_ids: BTreeMap<String, u16>,
     counts: Arc<ServerCounts>,
+    notebook: Option<Notebook>,
     reply: Outgoing,
 }
 
@@ -82,6 +83,7 @@ impl Server {
                 may_trace,
                 member_ids,
                 counts,
+                notebook: None,
                 reply,
             },
         })
@@ -90,6 +92,11 @@ impl Server {
     /// Gives the member link with this name a Micro-session ID other than its interface index.
     pub fn set_member_id(&mut self, interface: String, id: u16) {
         self.responder.member_ids.insert(interface, id);
+    }
+
+    /// Has it note the marked requests and replies, for an exporter.
+    pub fn set_notebook(&mut self, notebook: Notebook) {
+        self.responder.notebook = Some(notebook);
     }
 
     /// The addresses that it listens on.
@@ -164,8 +171,10 @@ impl Responder {
             member_id: (member.is_some() == link.is_some()).then(|| self.member_id(device)),
             ..*request
         });
-        let (ingress, reply) = (ports.get(device, Instant::now()), &mut self.reply);
-        let outcome = self.reflector.handle(&request, &ingress, self.clock.now(), reply);
+        let (ingress, reply) =
+            (ports.get_member(request.interface, device, Instant::now()), &mut self.reply);
+        let now = self.clock.now();
+        let outcome = self.reflector.handle(&request, &ingress, now, reply);
         if !self.may_trace {
             reply.hop_by_hop.clear();
         }
@@ -181,6 +190,14 @@ impl Responder {
                 request.source,
             ),
         };
+        if let Some(notebook) =
+            self.notebook.as_ref().filter(|_| outcome != Err(Ignored::SourceNotAllowed))
+        {
+            Datagram { interface: device, ..request }.note_received(notebook, request.hop_by_hop);
+            if outcome.is_ok() && sent.is_ok() {
+                reply.note_sent(notebook, [request.destination, request.source], now.unix_nanos);
+            }
+        }
         match sent {
             Ok(()) => self.counts.add(outcome),
             // A peer can make every reply fail, so the log thins out.

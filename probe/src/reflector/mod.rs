@@ -14,6 +14,7 @@ use bertrace_transit::{Node, Port};
 use bertrace_wire::Seal;
 use bertrace_wire::check::Check;
 use bertrace_wire::ioam::{Allocation, Shape};
+use bertrace_wire::marks::{AltMark, Marks};
 use bertrace_wire::options::EMPTY_HEADER;
 use bertrace_wire::stamp::{Mode, Origin, Reply, Request};
 use bertrace_wire::tlv::{self, Tlv, flag};
@@ -245,6 +246,20 @@ impl Reflector {
             && settings.discloses(Disclosure::ExtensionHeaders)
         {
             reply.hop_by_hop.extend(EMPTY_HEADER);
+        }
+        if settings.discloses(Disclosure::ExtensionHeaders) {
+            // The reply is the same flow's way back, in a batch of this end's own.
+            let mut marks = Marks::find(request.hop_by_hop, None);
+            let recolour = |mark: AltMark| AltMark {
+                delay: mark.delay,
+                ..AltMark::at(mark.flow_id, now.unix_nanos, types.mark_period)
+            };
+            marks.altmark = marks.altmark.map(recolour);
+            marks.add_to(&mut reply.hop_by_hop);
+            // Another order of the options can need less padding, and no reply may be larger.
+            if reply.hop_by_hop.len() > request.hop_by_hop.len() {
+                reply.hop_by_hop = shape.iter().flat_map(Shape::header).collect();
+            }
         }
 
         let previous = session

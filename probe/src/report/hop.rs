@@ -120,6 +120,10 @@ pub enum HopSource {
     Tlv,
     /// It is the sender, which read its own counters.
     Local,
+    /// It exported its readings.
+    Export,
+    /// The collector has no record from it.
+    NotExported,
 }
 
 /// A bit error rate.

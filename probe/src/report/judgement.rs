@@ -13,6 +13,8 @@ pub enum Cause {
     LinkErrors,
     /// The padding of probes gains wrong bits there, behind a valid CRC.
     SilentCorruption,
+    /// The nodes' exports show that packets go in, and none comes out.
+    TotalLoss,
 }
 
 /// One direction of one link, or of a span of links, and the evidence against it.
@@ -36,6 +38,8 @@ pub struct Suspect {
     pub frame_loss: Option<f64>,
     /// The earlier bad hop whose damaged frames a cut-through switch may have passed on to here.
     pub passed_on_from: Option<usize>,
+    /// Whether the fault can also lie further on, where no node reports.
+    pub or_beyond: bool,
     /// What to do about it.
     pub next_step: String,
 }
@@ -49,6 +53,8 @@ pub enum RemarkKind {
     Congestion,
     /// Probes were lost for no reason that was measured.
     Loss,
+    /// The receiving node did not send packets on.
+    NodeLoss,
     /// The link has errors, but its alarm is not raised.
     FewErrors,
     /// Too few replies showed an alarm, or damaged padding.
@@ -75,4 +81,24 @@ pub struct Remark {
     pub reason: String,
     /// What would settle it.
     pub next_step: String,
+}
+
+/// The place where a collector last heard of some packets.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LastSeen {
+    /// The index in [`Report::paths`](super::Report::paths).
+    pub path: usize,
+    /// The direction.
+    pub direction: Direction,
+    /// The node; 0 is the end that sent them.
+    pub hop: usize,
+    /// Whether it sent them on.
+    pub left: bool,
+    /// Whether they are known to be lost. Otherwise the later nodes may just not export.
+    pub lost: bool,
+    /// How many they are.
+    pub packets: u64,
+    /// The DEX sequence numbers of the latest.
+    pub sequences: Vec<u32>,
 }

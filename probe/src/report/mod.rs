@@ -6,10 +6,10 @@ mod reflector;
 mod residual;
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 pub use hop::{Ber, BerKind, Hop, HopSource, PaddingErrors, SpanLoss};
-pub use judgement::{Cause, Remark, RemarkKind, Suspect};
+pub use judgement::{Cause, LastSeen, Remark, RemarkKind, Suspect};
 pub use reflector::{AccessReport, ClassOfService, Clock, Location, Member, Peer, Refusal};
 pub use residual::{Alarm, BitErrors, Interval, Residual};
 use serde::{Deserialize, Serialize};
@@ -23,9 +23,11 @@ pub const SCHEMA: u32 = 1;
 pub struct Report {
     /// [`SCHEMA`].
     pub schema: u32,
+    /// How it was measured.
+    pub method: Method,
     /// The reflector's address.
     pub target: IpAddr,
-    /// The reflector's port.
+    /// The reflector's port; 0 for traffic that is not STAMP.
     pub port: u16,
     /// The conclusion.
     pub verdict: Verdict,
@@ -65,10 +67,61 @@ pub struct Report {
     pub last_router: Option<Router>,
     /// The flows that get no replies, or none any longer.
     pub silent_flows: Vec<Silence>,
+    /// For a collector: where packets were last heard of.
+    pub last_seen: Vec<LastSeen>,
     /// Each way there and back that the probes took.
     pub paths: Vec<Path>,
     /// What limited the test, as sentences.
     pub notes: Vec<String>,
+}
+
+impl Report {
+    /// A report of no packets.
+    pub(crate) fn empty(target: SocketAddr, method: Method) -> Self {
+        Self {
+            schema: SCHEMA,
+            method,
+            target: target.ip(),
+            port: target.port(),
+            verdict: Verdict::Unreachable,
+            source: None,
+            flows: 0,
+            sent: 0,
+            received: 0,
+            late: 0,
+            duplicates: 0,
+            unexpected: 0,
+            rejected: 0,
+            damaged: Split::default(),
+            lost: None,
+            rtt_ms: None,
+            one_way_ms: None,
+            residual: Residual::default(),
+            reflector: Peer::default(),
+            suspects: Vec::new(),
+            remarks: Vec::new(),
+            last_router: None,
+            silent_flows: Vec::new(),
+            last_seen: Vec::new(),
+            paths: Vec::new(),
+            notes: Vec::new(),
+        }
+    }
+}
+
+/// Where a report's figures come from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Method {
+    /// The replies to its own probes.
+    Probes,
+    /// The nodes' records of single packets.
+    DirectExport,
+    /// Their counts of batches.
+    AlternateMarking,
+    /// The traces and TLVs in captured packets.
+    Capture,
 }
 
 /// The conclusion of a trace.
@@ -190,6 +243,8 @@ pub struct Path {
     /// Whether some one-way delay was impossible. Each hop's delay is then half of its link's round
     /// trip, where the way back uses the same link. Otherwise it includes any smaller offset.
     pub clocks_differ: bool,
+    /// Whether each direction's last hop is the far end. Exports and captures can show less.
+    pub complete: Both<bool>,
 }
 
 impl Path {

@@ -5,6 +5,7 @@
 
 use bertrace_wire::DIGEST_LEN;
 use bertrace_wire::check::{self, Check};
+use bertrace_wire::marks::Marks;
 use bertrace_wire::padding::{self, COUNT_LEN};
 use bertrace_wire::stamp::{Origin, Request};
 use bertrace_wire::tlv::{self, HEADER_LEN, Tlv};
@@ -35,6 +36,7 @@ pub(super) enum Purpose {
 pub(super) struct Recipe<'a> {
     pub origin: Origin,
     pub purpose: Purpose,
+    pub marks: Marks,
     pub layout: &'a Layout,
     /// Whether it may go without a UDP checksum.
     pub zero_checksum: bool,
@@ -77,8 +79,14 @@ impl Composer {
             + Self::hmac_len(settings)
             + if settings.twamp_light { 0 } else { HEADER_LEN };
         let padding = settings.residual.padding.map(|padding| residual_len + usize::from(padding));
+        // They come back with a trace.
+        let marks = if settings.marking.is_on() { 2 * Marks::MAX_LEN } else { 0 };
         Limits {
-            fixed: self.headers() + settings.mode().base_len() + tlvs + padding.unwrap_or(0),
+            fixed: self.headers()
+                + marks
+                + settings.mode().base_len()
+                + tlvs
+                + padding.unwrap_or(0),
             mtu: self.mtu,
             size: settings.size.map(usize::from),
             reserve: if settings.measures_residual() && padding.is_none() {
@@ -145,7 +153,7 @@ impl Composer {
                 &mut probe.payload,
             );
         }
-        let outside = self.headers() + recipe.layout.emit(types, probe);
+        let outside = self.headers() + recipe.layout.emit(types, &recipe.marks, probe);
         let payload = &mut probe.payload;
         let used = outside + payload.len() + Self::hmac_len(settings) + HEADER_LEN;
 

@@ -1,28 +1,16 @@
 //! Takes one reply apart into what each hop wrote.
 
-use bertrace_wire::ioam::{BerField, Search, Trace};
-use bertrace_wire::lists::{Direction, Entries, INITIAL_TTL, Identity, List, Lists};
+use bertrace_wire::lists::{Direction, INITIAL_TTL, List, Lists};
 use bertrace_wire::{Timestamp, reflected};
 
 use super::ledger::Sent;
 use super::reply::Received;
 use super::{MAX_HOPS, SenderSettings};
+use crate::hops::{Seen, add_trace, start_ttl};
 use crate::report::Refusal;
 
 /// How many nanoseconds a node's clock may be corrected by while it holds a packet.
 const CLOCK_SLACK: i64 = 100_000;
-
-/// One node, as one reply shows it.
-#[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Seen {
-    pub entries: Entries,
-    /// Whether the Identity list reaches this far, so that an empty entry says something too.
-    pub is_listed: bool,
-    /// Its entry in the IOAM trace.
-    pub traced: Option<(Identity, Option<BerField>)>,
-    /// Whether the trace had run out of room before it.
-    pub is_past_trace: bool,
-}
 
 /// The hops of both directions, as one reply shows them.
 #[derive(Debug, Clone)]
@@ -46,9 +34,7 @@ impl HopData {
         settings: &SenderSettings,
     ) -> Self {
         let datagram = reply.datagram;
-        // A reflector that does not start at 255 starts at one of the other usual values.
-        let start_ttl =
-            [64, 128].into_iter().find(|&start| start >= datagram.ttl).unwrap_or(INITIAL_TTL);
+        let start_ttl = start_ttl(datagram.ttl);
         let reverse_hops = (usize::from(start_ttl - datagram.ttl) + 1).min(MAX_HOPS);
         let forward_hops = Some(usize::from(INITIAL_TTL - reply.base.sender_ttl) + 1)
             .filter(|&hops| hops <= MAX_HOPS);
@@ -89,12 +75,19 @@ impl HopData {
         reverse[0] = forward[hops[0]];
         set_end(&mut reverse[hops[1]], arrived, probe.loss_count.map(|_| replies_with_loss));
 
+        let (namespace, ber_bit) = (Some(settings.namespace), settings.code_points.ber_bit);
         if let Some((value, shape)) =
             reply.value(settings.code_points.reflected_header).zip(settings.shape())
         {
-            add_trace(&mut forward, &reflected::header(value, shape), INITIAL_TTL, settings);
+            add_trace(
+                &mut forward,
+                &reflected::header(value, shape, &probe.marks),
+                INITIAL_TTL,
+                namespace,
+                ber_bit,
+            );
         }
-        add_trace(&mut reverse[..hops[1]], datagram.hop_by_hop, start_ttl, settings);
+        add_trace(&mut reverse[..hops[1]], datagram.hop_by_hop, start_ttl, namespace, ber_bit);
         let lists = settings.code_points.lists;
         Self {
             nodes: [forward, reverse],
@@ -109,35 +102,5 @@ impl HopData {
     /// The number of hops out and back.
     pub fn hops(&self) -> [usize; 2] {
         self.nodes.each_ref().map(|nodes| nodes.len() - 1)
-    }
-}
-
-/// Gives each node its entry from the trace in `header`, whose packet started with `start_ttl`.
-fn add_trace(nodes: &mut [Seen], header: &[u8], start_ttl: u8, settings: &SenderSettings) {
-    let Ok(Search::Found(trace)) = Trace::find(header, Some(settings.namespace)) else { return };
-    for entry in trace.entries(header).map_while(Result::ok) {
-        let hop =
-            entry.hop_limit.and_then(|limit| start_ttl.checked_sub(limit)).filter(|&hop| hop > 0);
-        // Where the kernel and bertrace have both written, the entry with the BER counts.
-        if let Some(node) = hop.and_then(|hop| nodes.get_mut(usize::from(hop)))
-            && node.traced.is_none_or(|(_, ber)| ber.is_none())
-        {
-            let identity = Identity {
-                node_id: entry.node_id,
-                ingress_id: entry.ingress_id,
-                egress_id: entry.egress_id,
-            };
-            node.traced = Some((
-                identity,
-                entry.unassigned_word(settings.code_points.ber_bit).and_then(BerField::decode),
-            ));
-        }
-    }
-    if trace.overflowed() {
-        nodes
-            .iter_mut()
-            .rev()
-            .take_while(|node| node.traced.is_none())
-            .for_each(|node| node.is_past_trace = true);
     }
 }

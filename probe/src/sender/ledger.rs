@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use bertrace_wire::Timestamp;
+use bertrace_wire::marks::Marks;
 use bertrace_wire::stamp::Origin;
 
 /// How many probes are remembered, and for how many timeouts. A reply to an older one counts as late.
@@ -41,6 +42,7 @@ pub(super) struct Sent {
     pub padding: u16,
     /// How many probes have carried the Loss TLV, if this one does.
     pub loss_count: Option<u64>,
+    pub marks: Marks,
     pub state: State,
 }
 

@@ -2,16 +2,12 @@
 //!
 //! This file has the state and what is sent; `receive.rs` takes the replies, and `summary.rs` reports.
 
-mod advice;
 mod compose;
-mod corruption;
-mod evidence;
 mod explore;
 mod hop_data;
 mod inquiry;
 mod ledger;
-mod localise;
-mod meters;
+mod marker;
 mod note;
 mod paths;
 mod plan;
@@ -24,7 +20,6 @@ mod silence;
 mod split;
 mod summary;
 mod trail;
-mod vote;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -32,11 +27,14 @@ use std::time::Duration;
 use bertrace_wire::Timestamp;
 use bertrace_wire::ioam::Shape;
 use bertrace_wire::lists::List;
+use bertrace_wire::marks::Marks;
 use bertrace_wire::options::EMPTY_HEADER;
 use bertrace_wire::stamp::Origin;
 use compose::{Composer, Purpose, Recipe};
 use explore::{Exploration, Features};
 use ledger::{Ledger, Sent, State};
+use marker::Marker;
+pub use marker::Marking;
 use note::Note;
 use plan::{Layout, Plan};
 use receive::Results;
@@ -44,10 +42,9 @@ use scout::Scout;
 pub use settings::{AccessSettings, Inquiry, ResidualSettings, SenderSettings};
 use silence::Unanswered;
 
+use crate::hops::{MAX_HOPS, advice, corruption, delays, evidence, localise, meters};
 use crate::{ClockQuality, Error, Now, Outgoing};
 
-/// The longest path, in either direction.
-const MAX_HOPS: usize = 64;
 /// The length assumed until a reply shows the real one.
 const GUESSED_HOPS: [usize; 2] = [16; 2];
 /// Where only a UDP checksum can protect the hops' entries, one probe in this many has it. The
@@ -118,6 +115,8 @@ pub struct Sender {
     composer: Composer,
     /// `None` once it is clear that the path, or this process, cannot carry a trace.
     shape: Option<Shape>,
+    /// `None` then too, and if no probe is to be marked.
+    marker: Option<Marker>,
     support: Support,
     hops: [usize; 2],
     plan: Plan,
@@ -142,17 +141,28 @@ impl Sender {
     /// A test against `target`, on a path that is believed to carry IP packets of `mtu` octets.
     pub fn new(settings: SenderSettings, target: SocketAddr, mtu: usize) -> Result<Self, Error> {
         settings.validate()?;
+        if settings.marking.is_on() && !target.is_ipv6() {
+            return Err(Error::Setting("Direct Export and alternate marking need IPv6".into()));
+        }
+        let marker = settings.marking.is_on().then(Marker::default);
         let composer = Composer::new(target.is_ipv6(), mtu);
         composer.check_size(&settings)?;
         let shape = settings.shape().filter(|_| target.is_ipv6());
         let support = Support::wanted(&settings);
         Ok(Self {
-            plan: Plan::new(GUESSED_HOPS, settings.lists(), shape, &composer.limits(&settings)),
+            plan: Plan::new(
+                GUESSED_HOPS,
+                settings.lists(),
+                shape,
+                marker.is_some(),
+                &composer.limits(&settings),
+            ),
             settings,
             target,
             clock: ClockQuality::default(),
             composer,
             shape,
+            marker,
             support,
             hops: GUESSED_HOPS,
             turns: 0,
@@ -228,6 +238,8 @@ impl Sender {
             self.results.notes.retain(|&note| note == Note::NoRawPermission);
             (self.shape, self.support) =
                 (self.settings.shape().filter(|_| may_trace), Support::wanted(&self.settings));
+            self.marker =
+                self.marker.or((may_trace && self.settings.marking.is_on()).then(Marker::default));
             (self.exploration, self.rounds) = (Some(Exploration::new(now.elapsed)), 0);
         }
         self.results.start_round(&self.settings);
@@ -245,6 +257,11 @@ impl Sender {
     pub fn handle_failure(&mut self, failure: SendFailure, refused: bool) -> Result<(), Error> {
         let notes = &mut self.results.notes;
         match failure {
+            SendFailure::NoRawPermission if self.marker.is_some() => {
+                return Err(Error::Setting(
+                    "Direct Export and alternate marking need root or CAP_NET_RAW".into(),
+                ));
+            }
             SendFailure::NoRawPermission => {
                 notes.extend(self.shape.take().map(|_| Note::NoRawPermission))
             }
@@ -290,6 +307,7 @@ impl Sender {
         let recipe = Recipe {
             origin,
             purpose: Purpose::Exploring,
+            marks: Marks::default(),
             layout: &layout,
             zero_checksum,
             with_access_report: false,
@@ -323,6 +341,11 @@ impl Sender {
         let recipe = Recipe {
             origin,
             purpose,
+            marks: self
+                .marker
+                .as_mut()
+                .map(|marker| marker.next(&self.settings, now.unix_nanos))
+                .unwrap_or_default(),
             layout: &layout,
             zero_checksum: self.is_open(),
             with_access_report,
@@ -352,6 +375,7 @@ impl Sender {
         let recipe = Recipe {
             origin,
             purpose: Purpose::Plain,
+            marks: Marks::default(),
             layout,
             zero_checksum: false,
             with_access_report: true,
@@ -378,6 +402,7 @@ impl Sender {
             identifies: counted && self.plan.identifies(recipe.layout),
             zero_checksum: probe.zero_checksum,
             padding,
+            marks: recipe.marks,
             loss_count: has_loss_list.then_some(self.loss_counts[0]),
             state: State::Waiting,
         };
@@ -393,9 +418,15 @@ impl Sender {
         let lists: Vec<_> =
             self.settings.lists().iter().copied().filter(|&list| list == List::Errors).collect();
         let limits = self.composer.exploring_limits(&self.settings);
-        Plan::new(self.hops, &lists, self.shape.filter(|_| with_trace), &limits)
-            .layouts
-            .swap_remove(0)
+        Plan::new(
+            self.hops,
+            &lists,
+            self.shape.filter(|_| with_trace),
+            with_trace && self.marker.is_some(),
+            &limits,
+        )
+        .layouts
+        .swap_remove(0)
     }
 
     /// Takes note of a reply while the path is being explored.
@@ -404,7 +435,7 @@ impl Sender {
         exploration.add_reply(answered.features());
         self.exploration = Some(exploration);
         if exploration.is_done(Features {
-            trace: self.exploring_layout(true).has_trace(),
+            trace: self.exploring_layout(true).has_header(),
             zero_checksum: self.is_open(),
         }) {
             self.start_measuring();
@@ -415,9 +446,9 @@ impl Sender {
     fn start_measuring(&mut self) {
         let Some(exploration) = self.exploration.take() else { return };
         let (dropped, could_trace) =
-            (exploration.dropped(), self.exploring_layout(true).has_trace());
+            (exploration.dropped(), self.exploring_layout(true).has_header());
         if dropped.trace && could_trace {
-            self.shape = None;
+            (self.shape, self.marker) = (None, None);
             self.results.notes.insert(Note::HeadersDropped);
         }
         if self.is_open() && !exploration.passes_zero_checksum() {
@@ -432,6 +463,7 @@ impl Sender {
             self.hops,
             self.settings.lists(),
             self.shape,
+            self.marker.is_some(),
             &self.composer.limits(&self.settings),
         );
     }

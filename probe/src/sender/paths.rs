@@ -9,10 +9,8 @@ use bertrace_wire::lists::Identity;
 
 use super::evidence::HopEvidence;
 use super::trail::Trail;
-use crate::report::{Hop, HopSource, Path, Spread};
-
-/// Under this many milliseconds, an impossible delay is the noise of taking the times.
-const CLOCK_NOISE: f64 = 0.05;
+use crate::hops::delays;
+use crate::report::{HopSource, Path};
 
 /// Gives a trail its two ends. `own_port` reads an interface of the sender.
 pub(super) fn complete(trail: &mut Trail, target: IpAddr, own_port: impl FnOnce(u32) -> Port) {
@@ -26,8 +24,9 @@ pub(super) fn complete(trail: &mut Trail, target: IpAddr, own_port: impl FnOnce(
         .for_each(|word| own.add_word(word, HopSource::Local));
     own.add_utilisation(Some(port.utilisation[0]));
     own.who.set_identity(Identity {
-        ingress_id: u16::try_from(port.index).ok().filter(|&id| id != 0),
-        ..Identity::default()
+        node_id: port.ids.node,
+        ingress_id: port.ids.interface,
+        egress_id: None,
     });
 }
 
@@ -79,8 +78,9 @@ pub(super) fn join(
             replies: trail.replies,
             seen_s,
             clocks_differ: false,
+            complete: [true; 2].into(),
         };
-        correct_delays(&mut path, round_trip);
+        delays::correct(&mut path, round_trip);
         path
     };
     let mut paths: Vec<_> = joined.into_iter().map(path).collect();
@@ -124,42 +124,5 @@ fn share_addresses(paths: &mut [Path]) {
         hop.address = hop.address.or_else(|| {
             known.iter().find_map(|&(id, address)| (hop.node_id == Some(id)).then_some(address))
         });
-    }
-}
-
-/// Whether a one-way delay can be true, in a test whose longest `round_trip` is known.
-pub(super) fn is_possible(delay: &Spread, round_trip: Option<f64>) -> bool {
-    delay.min > -CLOCK_NOISE
-        && round_trip.is_none_or(|round_trip| delay.min < round_trip + CLOCK_NOISE)
-}
-
-/// An offset between two clocks cancels in the sum of a link's two directions.
-fn correct_delays(path: &mut Path, round_trip: Option<f64>) {
-    let mut delays = path.forward.iter().chain(&path.reverse).filter_map(|hop| hop.delay_ms);
-    path.clocks_differ = !delays.all(|delay| is_possible(&delay, round_trip));
-    if !path.clocks_differ {
-        return;
-    }
-    // A node's name here is its ID; the two ends have none but their place.
-    let names = |hops: &[Hop], [start, end]: [u64; 2]| {
-        let routers = hops[..hops.len() - 1].iter().map(|hop| hop.node_id.map(u64::from));
-        [Some(start)].into_iter().chain(routers).chain([Some(end)]).collect::<Vec<_>>()
-    };
-    let (out, back) = (
-        names(&path.forward, [u64::MAX, u64::MAX - 1]),
-        names(&path.reverse, [u64::MAX - 1, u64::MAX]),
-    );
-    let forward: Vec<_> = path.forward.iter_mut().map(|hop| hop.delay_ms.take()).collect();
-    let reverse: Vec<_> = path.reverse.iter_mut().map(|hop| hop.delay_ms.take()).collect();
-    for (index, link) in out.windows(2).enumerate().filter(|(_, link)| !link.contains(&None)) {
-        let Some(mirror) = back.windows(2).position(|other| other == [link[1], link[0]]) else {
-            continue;
-        };
-        let half = forward[index].zip(reverse[mirror]).map(|(one, other)| Spread {
-            min: one.min.midpoint(other.min),
-            mean: one.mean.midpoint(other.mean),
-            max: one.max.midpoint(other.max),
-        });
-        (path.forward[index].delay_ms, path.reverse[mirror].delay_ms) = (half, half);
     }
 }

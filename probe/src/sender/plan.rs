@@ -6,6 +6,7 @@
 
 use bertrace_wire::ioam::Shape;
 use bertrace_wire::lists::List;
+use bertrace_wire::marks::Marks;
 use bertrace_wire::options::EMPTY_HEADER;
 use bertrace_wire::{CodePoints, tlv};
 
@@ -87,13 +88,17 @@ impl Layout {
         self.0.iter().any(|item| matches!(item, Item::Lists(list, _) if *list == wanted))
     }
 
-    pub fn has_trace(&self) -> bool {
+    pub fn has_header(&self) -> bool {
+        self.0.contains(&Item::EmptyHeader)
+    }
+
+    fn has_trace(&self) -> bool {
         self.0.iter().any(|item| matches!(item, Item::Trace(_)))
     }
 
     /// Appends the TLVs to `probe` and sets its header. Returns the size of that header once its
     /// trace is full.
-    pub fn emit(&self, code_points: &CodePoints, probe: &mut Outgoing) -> usize {
+    pub fn emit(&self, code_points: &CodePoints, marks: &Marks, probe: &mut Outgoing) -> usize {
         let mut header_len = 0;
         for item in &self.0 {
             match *item {
@@ -107,15 +112,20 @@ impl Layout {
                     }
                 }
                 Item::EmptyHeader => {
-                    (probe.hop_by_hop, header_len) = (EMPTY_HEADER.into(), EMPTY_HEADER.len())
+                    probe.hop_by_hop = EMPTY_HEADER.into();
+                    marks.add_to(&mut probe.hop_by_hop);
+                    header_len = probe.hop_by_hop.len();
                 }
                 Item::Trace(shape) => {
+                    probe.hop_by_hop = shape.header();
+                    let growth = shape.full_len() - probe.hop_by_hop.len();
+                    marks.add_to(&mut probe.hop_by_hop);
+                    header_len = probe.hop_by_hop.len() + growth;
                     tlv::push_request(
                         &mut probe.payload,
                         code_points.reflected_header,
-                        shape.full_len() as u16,
+                        header_len as u16,
                     );
-                    (probe.hop_by_hop, header_len) = (shape.header(), shape.full_len());
                 }
             }
         }
@@ -137,7 +147,13 @@ pub(super) struct Plan {
 
 impl Plan {
     /// A plan for a path with this many hops out and back.
-    pub fn new(hops: [usize; 2], lists: &[List], trace: Option<Shape>, limits: &Limits) -> Self {
+    pub fn new(
+        hops: [usize; 2],
+        lists: &[List],
+        trace: Option<Shape>,
+        is_marked: bool,
+        limits: &Limits,
+    ) -> Self {
         // The last hop back is the sender, which needs no entry.
         let entries = [hops[0], hops[1] - 1];
         let (preferred, most) = limits.room();
@@ -146,10 +162,11 @@ impl Plan {
         let is_cut = base.0 != errors.as_slice();
         let trace = trace.map(|shape| Item::Trace(shape.with_entries(entries[0].max(entries[1]))));
         let left = most.saturating_sub(base.len() + EMPTY_HEADER.len());
-        let has_header = trace.is_some_and(|trace| trace.fitted(left).is_some());
+        let has_trace = trace.is_some_and(|trace| trace.fitted(left).is_some());
+        let has_header = has_trace || is_marked;
         base.0.extend(has_header.then_some(Item::EmptyHeader));
         let mut plan = Self {
-            is_cut: is_cut || has_header != trace.is_some(),
+            is_cut: is_cut || has_trace != trace.is_some(),
             has_header,
             layouts: vec![base.clone()],
             base: base.clone(),
@@ -157,9 +174,9 @@ impl Plan {
         let others = [List::Identity, List::Delay, List::Loss, List::Bandwidth]
             .into_iter()
             .filter(|list| lists.contains(list));
-        let trace = trace.filter(|_| has_header);
+        let trace = trace.filter(|_| has_trace);
         for wanted in trace.into_iter().chain(others.map(|list| Item::Lists(list, entries))) {
-            let item = wanted.fitted(most - base.len());
+            let item = wanted.fitted(most.saturating_sub(base.len()));
             plan.is_cut |= item != Some(wanted);
             let Some(item) = item else { continue };
             match plan
@@ -192,10 +209,12 @@ mod tests {
 
     fn plan(hops: usize, mtu: usize, size: Option<usize>) -> (Plan, Vec<usize>) {
         let limits = Limits { fixed: 92, mtu, size, reserve: 0 };
-        let plan = Plan::new([hops; 2], &LISTS, SenderSettings::default().shape(), &limits);
+        let plan = Plan::new([hops; 2], &LISTS, SenderSettings::default().shape(), false, &limits);
         let size = |layout: &Layout| {
             let mut probe = Outgoing::default();
-            layout.emit(&CodePoints::default(), &mut probe) + 92 + probe.payload.len()
+            layout.emit(&CodePoints::default(), &Marks::default(), &mut probe)
+                + 92
+                + probe.payload.len()
         };
         let sizes = plan.layouts.iter().map(size).collect();
         (plan, sizes)

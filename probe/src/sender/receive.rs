@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use bertrace_wire::Timestamp;
+use bertrace_wire::marks::Marks;
 
 use super::corruption::{self, Certainty};
 use super::hop_data::HopData;
@@ -86,11 +87,23 @@ impl Results {
 impl Sender {
     /// Takes a datagram from the target.
     pub fn handle_reply(&mut self, datagram: &Datagram, now: Now) {
+        self.settings
+            .notebook
+            .iter()
+            .for_each(|notebook| datagram.note_received(notebook, datagram.hop_by_hop));
         let Some(reply) = Received::parse(datagram, &self.settings, &self.clock) else {
             self.ledger.unexpected += 1;
             return;
         };
         let Some((probe, integrity)) = self.admit(&reply, now) else { return };
+        // Another reflector does not mark its replies, but the collector must know that they came.
+        if let Some(notebook) = &self.settings.notebook
+            && Marks::find(datagram.hop_by_hop, None).is_empty()
+        {
+            let mut header = Vec::new();
+            probe.marks.add_to(&mut header);
+            datagram.note_received(notebook, &header);
+        }
         self.loss_counts[1] += u64::from(probe.loss_count.is_some());
         self.learn_support(&reply, &probe, integrity);
         let data = HopData::new(&reply, &probe, self.loss_counts[1], &self.settings);

@@ -2,12 +2,15 @@
 
 use std::time::Duration;
 
+use bertrace_transit::Notebook;
 use bertrace_wire::ioam::{Allocation, Shape, TraceType};
 use bertrace_wire::lists::List;
+use bertrace_wire::marks::AltMark;
 use bertrace_wire::stamp::Mode;
 use bertrace_wire::values::{AccessReport, MicroSession};
 use bertrace_wire::{CodePoints, TimeFormat, padding};
 
+use super::Marking;
 use crate::protection::mode_of;
 use crate::{Authentication, Error};
 
@@ -127,6 +130,10 @@ pub struct SenderSettings {
     pub find_addresses: bool,
     /// Residual BER.
     pub residual: ResidualSettings,
+    /// Direct Export and alternate marking, over IPv6.
+    pub marking: Marking,
+    /// Where marked packets are noted, if this end exports too.
+    pub notebook: Option<Notebook>,
 }
 
 impl Default for SenderSettings {
@@ -153,6 +160,8 @@ impl Default for SenderSettings {
             micro_session: None,
             find_addresses: true,
             residual: ResidualSettings::default(),
+            marking: Marking::default(),
+            notebook: None,
         }
     }
 }
@@ -179,6 +188,8 @@ impl SenderSettings {
             format!("the interval is {:?}, but must be from 1us to 1h", self.interval)
         } else if !waits.contains(&self.timeout) {
             format!("the timeout is {:?}, but must be from 1ms to 1h", self.timeout)
+        } else if self.marking.flow_id > AltMark::MAX_FLOW_ID {
+            format!("the flow ID must be at most {}", AltMark::MAX_FLOW_ID)
         } else if self.ssid == 0 {
             "the SSID must not be 0".into()
         } else if self.reply_dscp.is_some_and(|dscp| dscp > 63) {
@@ -228,6 +239,8 @@ impl SenderSettings {
             )
         } else if self.twamp_light && (wants_lists || wants_tlvs || self.authentication.is_some()) {
             Some("TWAMP Light has neither TLVs nor a key")
+        } else if self.twamp_light && self.marking.is_on() {
+            Some("TWAMP Light probes cannot be marked")
         } else if self.twamp_light && self.residual.padding.is_some() {
             Some("TWAMP Light has no Extra Padding TLV; set the size of the probes instead")
         } else if self.size.is_some() && self.residual.padding.is_some() {

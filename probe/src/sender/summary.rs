@@ -7,10 +7,10 @@ use bertrace_wire::lists::List;
 
 use super::meters::Times;
 use super::note::Note;
-use super::{Sender, advice, localise, paths, residual};
+use super::{Sender, advice, delays, localise, paths, residual};
 use crate::Report;
 use crate::report::{
-    Cause, Direction, Hop, HopSource, Path, Remark, RemarkKind, SCHEMA, Split, Verdict,
+    Cause, Direction, Hop, HopSource, Method, Path, Remark, RemarkKind, Split, Verdict,
 };
 
 impl Sender {
@@ -54,10 +54,6 @@ impl Sender {
         let residual =
             residual::report(flows().map(|flow| &flow.results.residual), &self.settings.residual);
         let mut report = Report {
-            schema: SCHEMA,
-            target: self.target.ip(),
-            port: self.target.port(),
-            verdict: Verdict::Unreachable,
             source,
             flows: flows().count(),
             sent: total(|flow| flow.ledger.sent),
@@ -70,11 +66,11 @@ impl Sender {
             lost: flows().try_fold(Split::default(), |all, flow| Some(all.plus(flow.lost()?))),
             rtt_ms,
             one_way_ms: one_way
-                .filter(|both| both.iter().all(|delay| paths::is_possible(delay, longest)))
+                .filter(|both| both.iter().all(|delay| delays::is_possible(delay, longest)))
                 .map(Into::into),
             reflector: self.results.answers.report(&self.settings),
             suspects: localise::suspects(&paths, &residual),
-            remarks: advice::remarks(&paths, &residual),
+            remarks: advice::remarks(&paths, Some(&residual)),
             last_router: flows()
                 .filter_map(|flow| flow.scout.reach())
                 .max_by_key(|router| router.hop)
@@ -85,7 +81,7 @@ impl Sender {
                 .collect(),
             residual,
             paths,
-            notes: Vec::new(),
+            ..Report::empty(self.target, Method::Probes)
         };
         self.annotate(&report, flows().any(|flow| flow.results.has_damage), &mut notes);
         report.verdict = verdict(&report, &notes);

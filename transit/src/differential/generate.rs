@@ -102,8 +102,14 @@ impl Generator {
             let trace_type = TraceType::from_bits(&[0, 1, self.settings.code_points.ber_bit]);
             let (allocation, namespace) = (Allocation::Preallocated, self.settings.namespace);
             let room = 4 * self.rng.random_range(0..=61);
-            return [&[next], &Shape { allocation, namespace, trace_type, room }.header()[1..]]
-                .concat();
+            let mut header = Shape { allocation, namespace, trace_type, room }.header();
+            header[0] = next;
+            if room >= 12 && self.one_in(2) {
+                header[11] -= 3;
+                header[4 + room..16 + room].fill(0xFF);
+                header[4 + room] = self.ttl() - 1;
+            }
+            return header;
         }
         let mut header = vec![next, 0];
         let ballast = if self.one_in(40) { 7 } else { 0 };
@@ -118,6 +124,16 @@ impl Generator {
                 0 => header.extend([5, 2, 0, 0]),
                 1 => header.extend([0x31, 6, 0, 2, 0, 0, 0, 0]),
                 2 if self.one_in(3) => header.extend(vec![0; self.pick(&[8, 40])]),
+                3 => {
+                    let (extensions, words) =
+                        (self.pick(&[0xC0, 0xC0, 0x80, 0x40, 0, 0xE1]), self.pick(&[2, 2, 1, 4]));
+                    let namespace =
+                        self.pick(&[self.settings.namespace, self.settings.namespace, 999]);
+                    header.extend([self.pick(&[0x11, 0x11, 0x31]), 10 + 4 * words, 0, 4]);
+                    header.extend(namespace.to_be_bytes().into_iter().chain([0, extensions]));
+                    header.extend(self.noise(4 + 4 * usize::from(words)));
+                }
+                4 => header.extend([0x12, 4, 0, 0, self.pick(&[0x10, 0x14, 0x18, 0x2C]), 0]),
                 _ => header.extend(self.trace()),
             }
         }
@@ -160,7 +176,9 @@ impl Generator {
         option.extend(namespace.to_be_bytes());
         option.extend(((trace_type.node_len() << 11 | flags | remaining) as u16).to_be_bytes());
         option.extend((trace_type.mask() << 8).to_be_bytes());
-        [option, self.noise(4 * words)].concat()
+        // As a kernel's entry may look: with the packet's Hop Limit, and all ones for the BER.
+        let word = if self.one_in(2) { [0xFF; 4] } else { [253; 4] };
+        [option, if self.one_in(4) { word.repeat(words) } else { self.noise(4 * words) }].concat()
     }
 
     fn udp(&mut self) -> Vec<u8> {

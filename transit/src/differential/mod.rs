@@ -3,6 +3,7 @@
 
 mod generate;
 
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use aya::programs::{TestRun, TestRunOptions};
@@ -14,10 +15,11 @@ use generate::Generator;
 use rand::SeedableRng;
 
 use crate::ebpf::{Clock, Program, program_name};
+use crate::export::{FlowCounts, Notes, Sighting};
 use crate::flows::Side;
 use crate::packet::Ip;
 use crate::port::Entry;
-use crate::{Node, NodeSettings, Outcome, Port, Ports, unix_nanos};
+use crate::{Ids, Node, NodeSettings, Notebook, Outcome, Port, Ports, unix_nanos};
 
 const PACKETS: usize = 50_000;
 /// A test run leaves by the loopback device.
@@ -27,6 +29,7 @@ struct Bench {
     program: Program,
     node: Node,
     ports: Ports,
+    notebook: Notebook,
 }
 
 impl Bench {
@@ -59,6 +62,33 @@ impl Bench {
         out[14..result.data_size_out as usize].to_vec()
     }
 
+    fn notes(&mut self) -> [&mut dyn Notes; 2] {
+        [self.program.notes.as_mut().unwrap(), &mut self.notebook]
+    }
+
+    /// The engines' clocks can fall on either side of a batch's end, but not change its colour.
+    fn compare_batches(&mut self) {
+        let by_colour = |FlowCounts { ports, interfaces, slots }| {
+            let sum = |colour: usize, side: usize| {
+                let [one, other] = [slots[colour], slots[colour + 2]];
+                [one.packets[side] + other.packets[side], one.timed[side] + other.timed[side]]
+            };
+            (ports, interfaces, [sum(0, 0), sum(0, 1), sum(1, 0), sum(1, 1)])
+        };
+        let [theirs, ours] = self.notes().map(|notes| {
+            notes
+                .flows()
+                .into_iter()
+                .map(|(key, counts)| (key, by_colour(counts)))
+                .collect::<HashMap<_, _>>()
+        });
+        assert!(theirs == ours && ours.len() > 100);
+        for notes in self.notes() {
+            ours.keys().for_each(|key| notes.forget(key));
+            assert_eq!((notes.flows(), notes.missed()), (Vec::new(), [0; 2]));
+        }
+    }
+
     /// Forwards `input` with each engine.
     fn compare(&mut self, input: &[u8], ingress: u32) {
         let lower_ttl = |mut packet: Vec<u8>| {
@@ -73,6 +103,18 @@ impl Bench {
 
         let ports = [ingress, EGRESS].map(|index| self.ports.get(index, Instant::now()));
         let (arrival, unedited) = (self.node.arrive(input, start), lower_ttl(input.to_vec()));
+        self.notebook.passing(input, Side::Ingress, [ingress, ingress, 0], start);
+        self.notebook.passing(&unedited, Side::Egress, [ingress, ingress, EGRESS], start);
+        let [theirs, ours] = self.notes().map(|notes| {
+            let timeless = |(dex, sighting): (_, Sighting)| {
+                assert!(
+                    sighting.time.abs_diff(start) < 2 * Clocks::SLACK as u64 + clocks.end - start
+                );
+                (dex, Sighting { time: 0, ..sighting })
+            };
+            notes.sightings().into_iter().map(timeless).collect::<Vec<_>>()
+        });
+        assert_eq!(theirs, ours, "{input:02x?}");
         let mut from_rust = unedited.clone();
         let changed = self.node.depart(&mut from_rust, arrival, ports.each_ref(), start);
         assert!(changed || from_rust == unedited, "an edit went unreported");
@@ -170,14 +212,30 @@ impl Clocks {
 }
 
 fn agree(seed: u64, settings: NodeSettings, lifetime: Duration) {
-    let program = Program::load(&settings).expect("this test needs root");
-    let ports =
-        Ports { entries: [].into(), has_members: false, expires: Instant::now() + lifetime };
-    let mut bench = Bench { program, node: Node::new(settings), ports };
+    let program = Program::load(&settings, true).expect("this test needs root");
+    let ports = Ports {
+        entries: [].into(),
+        has_members: false,
+        host: Ids::default(),
+        expires: Instant::now() + lifetime,
+    };
+    let mut bench =
+        Bench { program, node: Node::new(settings), ports, notebook: Notebook::new(&settings) };
     for index in [7, 70_000] {
         let errors = [0x9027_100D, 0xB027_100A, 0x9027_100C, 0xC000_0010];
         bench.set_port(Port {
             index,
+            ids: if index == 7 {
+                Ids {
+                    node: Some(5),
+                    wide_node: Some(0x55 << 40),
+                    interface: Some(9),
+                    wide_interface: Some(1 << 20),
+                }
+            } else {
+                Ids::default()
+            },
+            kernel_fills: index == 7,
             mtu: 1500,
             ioam_ber: 0x8000_0021,
             errors,
@@ -192,6 +250,7 @@ fn agree(seed: u64, settings: NodeSettings, lifetime: Duration) {
         bench.set_port(Port { utilisation: [3, 4], ..Port::unmeasured(EGRESS, mtu) });
         bench.compare(&packet, ingress);
     }
+    bench.compare_batches();
     let tally = bench.node.tally();
     assert_eq!(bench.program.tally().unwrap(), tally);
     for (outcome, name) in Outcome::ALL {

@@ -2,6 +2,7 @@
 //! and one on the egress of every interface, since a probe may leave by any.
 
 mod clsact;
+mod notes;
 mod program;
 
 use std::collections::HashMap;
@@ -15,6 +16,7 @@ use clsact::Clsact;
 pub(crate) use program::{Clock, Program, name as program_name};
 
 use crate::daemon::Engine;
+use crate::export::Notes;
 use crate::flows::Side;
 use crate::port::Entry;
 use crate::{Error, NodeSettings, Ports, Tally, TcHook};
@@ -35,14 +37,20 @@ pub(crate) struct Ebpf {
 }
 
 impl Ebpf {
-    pub fn start(settings: &NodeSettings, hook: TcHook, ports: &Ports) -> Result<Self, Error> {
+    pub fn start(
+        settings: &NodeSettings,
+        hook: TcHook,
+        exports: bool,
+        ports: &Ports,
+    ) -> Result<Self, Error> {
         let use_tcx = match hook {
             TcHook::Auto => {
                 KernelVersion::current().is_ok_and(|version| version >= KernelVersion::new(6, 6, 0))
             }
             hook => hook == TcHook::Tcx,
         };
-        let mut engine = Self { hooks: HashMap::new(), program: Program::load(settings)?, use_tcx };
+        let mut engine =
+            Self { hooks: HashMap::new(), program: Program::load(settings, exports)?, use_tcx };
         let mut problems = engine.follow(ports);
         // Where nothing at all can be attached, the cause is the host and not one interface.
         if engine.hooks.values().all(|hooks| hooks.links.iter().all(Option::is_none))
@@ -125,6 +133,10 @@ impl Engine for Ebpf {
     fn update(&mut self, ports: &Arc<Ports>) -> Result<(), Error> {
         report(self.follow(ports));
         Ok(())
+    }
+
+    fn take_notes(&mut self) -> Option<Box<dyn Notes>> {
+        Some(Box::new(self.program.notes.take()?))
     }
 
     fn tally(&self) -> Result<Tally, Error> {

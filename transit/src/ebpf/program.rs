@@ -9,6 +9,8 @@ use bertrace_netlink::LinkType;
 use nix::time::{ClockId, clock_gettime};
 
 use super::failure;
+use super::notes::{KernelNotes, RING_LEN};
+use crate::export::MAX_FLOWS;
 use crate::flows::{self, Side};
 use crate::port::Entry;
 use crate::{Error, NodeSettings, Tally, unix_nanos};
@@ -18,10 +20,13 @@ static OBJECT: &[u8] = include_bytes_aligned!("bpf/transit.bpf.o");
 const LOAD_NEEDS: &str = "It needs Linux 5.12 or later with CONFIG_NET_CLS_BPF, and root or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN";
 
 const EXPIRY_SHIFT: u32 = 28;
+const KNOWN: u32 = 0x1_0000;
 const SLOTS: usize = 64;
 
 /// `struct port`.
-type PortValue = [u32; 14];
+type PortValue = [u32; 20];
+/// `struct brief_port`.
+type BriefValue = [u32; 4];
 
 /// What the programs need to tell the time, on the kernel's monotonic clock.
 #[derive(Debug, Clone, Copy)]
@@ -61,8 +66,10 @@ pub(crate) fn name(link_type: LinkType, side: Side) -> Option<&'static str> {
 
 pub(crate) struct Program {
     object: aya::Ebpf,
+    settings: NodeSettings,
+    pub notes: Option<KernelNotes>,
     ports: HashMap<MapData, u32, PortValue>,
-    brief_ports: Array<MapData, u64>,
+    brief_ports: Array<MapData, BriefValue>,
     member_slots: Array<MapData, u32>,
     members: Array<MapData, u32>,
     /// The interface in each slot, or 0. The first slot means "no member".
@@ -73,16 +80,16 @@ pub(crate) struct Program {
 }
 
 impl Program {
-    pub fn load(settings: &NodeSettings) -> Result<Self, Error> {
+    pub fn load(settings: &NodeSettings, exports: bool) -> Result<Self, Error> {
         if cfg!(target_endian = "big") {
             return Err(Error::Ebpf("is built for little-endian machines only".into()));
         }
         let failed = |cause: &dyn std::error::Error| failure("cannot be loaded", cause, LOAD_NEEDS);
         let [delay, loss, bandwidth, errors, identity] = settings.code_points.lists.map(u32::from);
-        let (node_id, ber_bit) =
-            (settings.node_id.unwrap_or(u32::MAX), settings.code_points.ber_bit.into());
+        let ber_bit = settings.code_points.ber_bit.into();
         let global = [
-            node_id,
+            exports.into(),
+            settings.code_points.mark_period.as_millis() as u32,
             settings.namespace.into(),
             settings.port.into(),
             ber_bit,
@@ -99,6 +106,8 @@ impl Program {
             .btf(None)
             .override_global("SETTINGS", &global, true)
             .map_max_entries("FLOWS", flows::CAPACITY.get() as u32)
+            .map_max_entries("MARKED_FLOWS", if exports { MAX_FLOWS as u32 } else { 1 })
+            .map_max_entries("SIGHTINGS", if exports { RING_LEN } else { 1 })
             .load(OBJECT)
             .map_err(|cause| failed(&cause))?;
         let mut map = |name| object.take_map(name).ok_or_else(|| lacks(name));
@@ -108,8 +117,15 @@ impl Program {
         let members = map("MEMBERS")?.try_into().map_err(|cause| failed(&cause))?;
         let tally = map("TALLY")?.try_into().map_err(|cause| failed(&cause))?;
         let writer = map("WRITER")?.try_into().map_err(|cause| failed(&cause))?;
+        let notes = KernelNotes {
+            sightings: map("SIGHTINGS")?.try_into().map_err(|cause| failed(&cause))?,
+            flows: map("MARKED_FLOWS")?.try_into().map_err(|cause| failed(&cause))?,
+            missed: map("MISSED")?.try_into().map_err(|cause| failed(&cause))?,
+        };
         let mut program = Self {
             object,
+            settings: *settings,
+            notes: Some(notes),
             ports,
             brief_ports,
             member_slots,
@@ -141,18 +157,22 @@ impl Program {
         let Entry { named, is_member, port, .. } = entry;
         let halves = |value: u64| [value as u32, (value >> 32) as u32];
         let state = [u32::from(*named), port.mtu, port.ioam_ber];
+        let (node, wide_node) = self.settings.node_ids(port);
+        let ids = [node.unwrap_or(0xFF_FFFF), port.ids.interface.unwrap_or(u16::MAX).into()];
         let words = [
             &halves(clock.expires)[..],
             &halves(clock.offset),
+            &halves(wide_node.unwrap_or(u64::MAX >> 8)),
             &state,
             &port.errors,
             &port.utilisation,
-            &[0],
+            &ids,
+            &[port.ids.wide_interface.unwrap_or(u32::MAX), port.kernel_fills.into(), 0],
         ];
         let mut value = PortValue::default();
         value.copy_from_slice(&words.concat());
-        let brief = (clock.expires >> EXPIRY_SHIFT).max(1) << 32 | u64::from(port.ioam_ber);
-        self.set_brief(port.index, if *named { brief } else { 0 })
+        let expires = if *named { (clock.expires >> EXPIRY_SHIFT).max(1) as u32 } else { 0 };
+        self.set_brief(port.index, [expires, port.ioam_ber, ids[0], KNOWN | ids[1]])
             .and_then(|()| self.ports.insert(port.index, value, 0))
             .and_then(|()| self.set_member(port.index, *is_member))
             .map_err(|cause| failure("cannot store its readings", &cause, ""))
@@ -162,7 +182,7 @@ impl Program {
         // It fails only for a port that was never stored.
         let _ = self
             .set_member(index, false)
-            .and_then(|()| self.set_brief(index, 0))
+            .and_then(|()| self.set_brief(index, [0; 4]))
             .and_then(|()| self.ports.remove(&index));
     }
 
@@ -179,7 +199,7 @@ impl Program {
         self.member_slots.set(index, if is_member { slot as u32 } else { 0 }, 0)
     }
 
-    fn set_brief(&mut self, index: u32, brief: u64) -> Result<(), aya::maps::MapError> {
+    fn set_brief(&mut self, index: u32, brief: BriefValue) -> Result<(), aya::maps::MapError> {
         if index < self.brief_ports.len() { self.brief_ports.set(index, brief, 0) } else { Ok(()) }
     }
 

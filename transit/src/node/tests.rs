@@ -15,11 +15,10 @@ fn node() -> Node {
 
 fn ports() -> [Port; 2] {
     let ingress = Port {
-        index: 2,
-        mtu: 1500,
         ioam_ber: 0x8000_0021,
         errors: [0xA0, 0xA1, 0xA2, 0xA3],
         utilisation: [1, 2],
+        ..Port::unmeasured(2, 1500)
     };
     [ingress, Port { index: 3, utilisation: [3, 4], ..Port::unmeasured(3, 1500) }]
 }

@@ -21,8 +21,9 @@ use resend::Resender;
 use rules::Rules;
 
 use crate::daemon::Engine;
+use crate::export::Notes;
 use crate::flows::Side;
-use crate::{Error, Node, NodeSettings, Outcome, Port, Ports, Tally, unix_nanos};
+use crate::{Error, Node, NodeSettings, Notebook, Outcome, Port, Ports, Tally, unix_nanos};
 
 /// Once asked to stop, the thread ends when the queue has been empty for this long.
 const QUIET: Duration = Duration::from_millis(200);
@@ -33,6 +34,7 @@ struct Shared {
     ports: RwLock<Arc<Ports>>,
     tally: Mutex<Tally>,
     stopping: AtomicBool,
+    notebook: Option<Notebook>,
 }
 
 pub(crate) struct Userspace {
@@ -42,22 +44,24 @@ pub(crate) struct Userspace {
 }
 
 impl Userspace {
-    pub fn start(settings: NodeSettings, ports: &Arc<Ports>) -> Result<Self, Error> {
+    pub fn start(settings: NodeSettings, exports: bool, ports: &Arc<Ports>) -> Result<Self, Error> {
         let mut queue = Queue::open().map_err(|cause| {
             Error::Userspace(format!("cannot open a packet queue: {cause}. {NEEDS}"))
         })?;
-        let mut rules = Rules::install(settings.port, queue.number()).map_err(|cause| {
-            // The queue has proved the privileges, so a refusal comes from the table's owner.
-            let taken = matches!(
-                cause.kind(),
-                io::ErrorKind::AlreadyExists | io::ErrorKind::PermissionDenied
-            );
-            Error::Userspace(if taken {
-                "finds its nftables table taken: another bertrace transit is running here".into()
-            } else {
-                format!("cannot install its rules: {cause}. {NEEDS}")
-            })
-        })?;
+        let mut rules =
+            Rules::install(settings.port, queue.number(), exports).map_err(|cause| {
+                // The queue has proved the privileges, so a refusal comes from the table's owner.
+                let taken = matches!(
+                    cause.kind(),
+                    io::ErrorKind::AlreadyExists | io::ErrorKind::PermissionDenied
+                );
+                Error::Userspace(if taken {
+                    "finds its nftables table taken: another bertrace transit is running here"
+                        .into()
+                } else {
+                    format!("cannot install its rules: {cause}. {NEEDS}")
+                })
+            })?;
         let resender = Resender::open(&mut queue, &mut rules, settings.port).map_err(|cause| {
             Error::Userspace(format!("cannot open a raw socket: {cause}. {NEEDS}"))
         })?;
@@ -65,6 +69,7 @@ impl Userspace {
             ports: RwLock::new(Arc::clone(ports)),
             tally: Mutex::default(),
             stopping: AtomicBool::new(false),
+            notebook: exports.then(|| Notebook::new(&settings)),
         });
         let theirs = Arc::clone(&shared);
         let worker = std::thread::Builder::new()
@@ -102,6 +107,10 @@ impl Engine for Userspace {
             .map_err(|cause| Error::Userspace(format!("cannot update its rules: {cause}")))
     }
 
+    fn take_notes(&mut self) -> Option<Box<dyn Notes>> {
+        Some(Box::new(self.shared.notebook.clone()?))
+    }
+
     fn tally(&self) -> Result<Tally, Error> {
         Ok(*self.shared.tally.lock())
     }
@@ -134,7 +143,14 @@ fn work(
         members.follow(&shared.ports.read());
         let stopping = shared.stopping.load(Ordering::Relaxed);
         let served = queue.serve(QUIET, |place, packet| {
+            let note = |packet: &[u8], member| {
+                let interfaces = [place.ingress, member, place.egress];
+                shared.notebook.iter().for_each(|notebook| {
+                    notebook.passing(packet, place.side, interfaces, unix_nanos())
+                });
+            };
             if place.side == Side::Ingress {
+                note(packet, place.ingress);
                 if let Some(arrival) = node.arrive(packet, unix_nanos()) {
                     arrivals.keep(packet, arrival);
                 }
@@ -144,9 +160,10 @@ fn work(
             let (ports, now) = (Arc::clone(&shared.ports.read()), Instant::now());
             let egress = ports.get(place.egress, now);
             let egress = Port { mtu: egress.mtu.min(queue::MAX_PACKET), ..egress };
-            let ingress = members.find(packet, &ports).unwrap_or(place.ingress);
-            let edited =
-                node.depart(packet, arrival, [&ports.get(ingress, now), &egress], unix_nanos());
+            let member = members.find(packet, &ports).unwrap_or(place.ingress);
+            note(packet, member);
+            let ingress = ports.get_member(place.ingress, member, now);
+            let edited = node.depart(packet, arrival, [&ingress, &egress], unix_nanos());
             if !edited {
                 Verdict::Pass
             } else if !resender.is_needed_for(packet) {

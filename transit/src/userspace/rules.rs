@@ -14,6 +14,8 @@
 //! }
 //! ```
 //!
+//! A node that exports has the last rule in both chains.
+//!
 //! The queue statement is iptables' NFQUEUE target, which more kernels have than nftables' own.
 
 use std::collections::BTreeSet;
@@ -53,7 +55,7 @@ pub(super) struct Rules {
 }
 
 impl Rules {
-    pub fn install(stamp_port: u16, queue: u16) -> io::Result<Self> {
+    pub fn install(stamp_port: u16, queue: u16, exports: bool) -> io::Result<Self> {
         let create = flags::CREATE | flags::EXCLUSIVE;
         // Attribute numbers are those of `enum nft_*_attributes` in linux/netfilter/nf_tables.h.
         let mut messages = vec![
@@ -83,15 +85,29 @@ impl Rules {
             }
         }
         let ipv6 = Test::Meta(libc::NFT_META_NFPROTO, &[libc::NFPROTO_IPV6 as u8]);
-        messages.push(rule(
-            CHAINS[1].0,
-            &[ipv6, Test::Payload(libc::NFT_PAYLOAD_NETWORK_HEADER, 6, &[0])],
-            queue,
-        ));
+        for (chain, ..) in &CHAINS[usize::from(!exports)..] {
+            messages.push(rule(
+                chain,
+                &[ipv6, Test::Payload(libc::NFT_PAYLOAD_NETWORK_HEADER, 6, &[0])],
+                queue,
+            ));
+        }
         let mut rules =
             Self { connection: Connection::open(Protocol::Netfilter)?, named: BTreeSet::new() };
+        rules.load_target();
         rules.commit(messages)?;
         Ok(rules)
+    }
+
+    /// The kernel loads an iptables target's module for an IPv4 table, but not for an `inet` one.
+    fn load_target(&mut self) {
+        let get = Message::new(
+            (libc::NFNL_SUBSYS_NFT_COMPAT << 8) as u16,
+            flags::ACK,
+            &[libc::NFPROTO_IPV4 as u8, 0, 0, 0],
+        );
+        // Name, revision, and that it is a target. If it is missing, the rules will fail.
+        let _ = self.connection.request(get.put_str(1, "NFQUEUE").put(2, be(3)).put(3, be(1)));
     }
 
     /// Sets the interfaces whose received probes are queued.

@@ -177,6 +177,48 @@ impl Trace {
         4 * usize::from(self.sizes & REMAINING)
     }
 
+    /// Where the latest entry starts.
+    fn latest(&self) -> usize {
+        self.data().start
+            + if self.allocation == Allocation::Preallocated { self.remaining() } else { 0 }
+    }
+
+    /// Whether the latest entry is this node's, made by its kernel. The entry's Hop Limit shows
+    /// that. Where the trace has none, `kernel_fills` decides.
+    pub fn has_entry_of(&self, header: &[u8], hop_limit: u8, kernel_fills: bool) -> bool {
+        let has_entry = self.latest() + self.trace_type.entry_len() <= self.option.end;
+        has_entry
+            && match self.trace_type.offset(0).or(self.trace_type.offset(8)) {
+                Some(at) => header[self.latest() + at] == hop_limit,
+                None => {
+                    kernel_fills
+                        && self.allocation == Allocation::Preallocated
+                        && !self.overflowed()
+                }
+            }
+    }
+
+    /// Puts `word` into the field of `bit` in the latest entry, if that is there and not filled.
+    pub fn complete(&self, header: &mut [u8], bit: u8, word: u32) {
+        let at = self.trace_type.offset(bit).map(|at| self.latest() + at);
+        if let Some(at) =
+            at.filter(|&at| at + 4 <= self.option.end && u32_at(header, at) == u32::MAX)
+        {
+            put(header, at, word.to_be_bytes());
+        }
+    }
+
+    /// The trace in the whole IPv6 option at `span` of a `header`, if that is one.
+    pub fn in_option(header: &[u8], span: Range<usize>) -> Option<Result<Self, Error>> {
+        header.get(span.clone())?.first().filter(|&&kind| kind == OPTION_TYPE)?;
+        Some(Self::parse(header, span).transpose()?.and_then(|trace| trace.check().map(|()| trace)))
+    }
+
+    /// The Overflow, Loopback and Active flags and the reserved one, then RemainingLen in words.
+    pub fn flags_and_remaining(&self) -> (u8, usize) {
+        ((self.sizes >> 7) as u8 & 0x0F, self.remaining() / 4)
+    }
+
     /// Whether a node found no room.
     pub fn overflowed(&self) -> bool {
         self.sizes & OVERFLOW != 0
@@ -197,8 +239,7 @@ impl Trace {
         &self,
         header: &'a [u8],
     ) -> impl Iterator<Item = Result<NodeData<'a>, Error>> + use<'a> {
-        let unused = if self.allocation == Allocation::Preallocated { self.remaining() } else { 0 };
-        let mut rest = header.get(self.data().start + unused..self.option.end).unwrap_or_default();
+        let mut rest = header.get(self.latest()..self.option.end).unwrap_or_default();
         let trace_type = self.trace_type;
         std::iter::from_fn(move || {
             let entry = (!rest.is_empty()).then(|| NodeData::parse(rest, trace_type))?;

@@ -38,6 +38,11 @@ impl TraceType {
         4 * (self.node_len() + usize::from(self.has(Self::SNAPSHOT_BIT)))
     }
 
+    /// Where the field of `bit` starts in an entry, if it is asked for.
+    pub(super) fn offset(self, bit: u8) -> Option<usize> {
+        self.has(bit).then(|| 4 * Self(self.0 & !(2 * Self::bit(bit) - 1)).node_len())
+    }
+
     fn bit(bit: u8) -> u32 {
         0x0080_0000_u32.checked_shr(bit.into()).unwrap_or(0)
     }

@@ -71,19 +71,24 @@ static __always_inline __u32 usual_slot(const struct __sk_buff *skb, const struc
 	return ETHERNET_LEN + IPV6_LEN + USUAL_DATA_AT + 4 * (remaining - USUAL_ENTRY_WORDS);
 }
 
-/* The entry's place in the packet, if the header is of the usual kind and in the linear part. */
+/* The entry's place in the packet, if the header is of the usual kind and in the linear part, and
+ * the entry behind that place cannot be the kernel's. */
 static __always_inline __be32 *usual_entry(const struct __sk_buff *skb, const struct front *front)
 {
 	__u32 slot = usual_slot(skb, front);
+	const __u8 *entry = slot ? peek(skb, masked(slot, 511), 4 * USUAL_ENTRY_WORDS + 1) : NULL;
 
-	return slot ? (__be32 *)peek(skb, masked(slot, 511), 4 * USUAL_ENTRY_WORDS) : NULL;
+	return entry && entry[4 * USUAL_ENTRY_WORDS] != front->ip[7] ? (__be32 *)entry : NULL;
 }
 
-static __always_inline void fill_usual(const struct __sk_buff *skb, struct front *front, __be32 *entry, __u32 ber)
+static __always_inline void fill_usual(struct front *front, __be32 *entry, const struct brief_port *ingress,
+				       const struct brief_port *egress)
 {
-	entry[0] = bpf_htonl(front->ip[7] << 24 | (SETTINGS.node_id & 0xffffff));
-	entry[1] = bpf_htonl(short_id(skb->ingress_ifindex) << 16 | short_id(skb->ifindex));
-	entry[2] = bpf_htonl(ber);
+	bool fresh = bpf_ktime_get_coarse_ns() >> EXPIRY_SHIFT < ingress->expires;
+
+	entry[0] = bpf_htonl(front->ip[7] << 24 | ingress->node_id);
+	entry[1] = bpf_htonl(ingress->id << 16 | (__u16)egress->id);
+	entry[2] = bpf_htonl(fresh ? ingress->ioam_ber : ALL_ONES);
 	/* RemainingLen is in the low octet of its field. */
 	front->header[4 + SIZES_AT + 1] -= USUAL_ENTRY_WORDS;
 }

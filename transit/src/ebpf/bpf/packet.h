@@ -12,7 +12,7 @@
 #define STAMP_BASE_LEN 44
 #define MAX_EXTENSION_HEADERS 4
 
-enum next_header { HOP_BY_HOP = 0, UDP = 17, ROUTING = 43, FRAGMENT = 44, DESTINATION = 60 };
+enum next_header { HOP_BY_HOP = 0, TCP = 6, UDP = 17, ROUTING = 43, FRAGMENT = 44, DESTINATION = 60 };
 
 /* One side's pass over a packet. Offsets count from the start of the frame. */
 struct pass {
@@ -21,11 +21,16 @@ struct pass {
 	__u32 ip;  /* the IP header */
 	__u32 end; /* the end of the IP packet, as its header states it */
 	__u32 udp; /* the UDP header, or 0 */
-	__u32 hop_by_hop_len;
+	__u16 hop_by_hop_len;
+	__u16 transport; /* what follows the IPv6 extension headers */
+	__u8 protocol;
 	__u8 ttl;
 	bool is_ipv6;
 	bool is_fragment;
 	/* The rest is for the egress side only. */
+	bool kernel_fills;
+	__u32 node_id;
+	__u32 ids;     /* of both interfaces */
 	__u32 ingress; /* the interface whose readings these are */
 	__u32 mtu;
 	__u32 ioam_ber;
@@ -43,11 +48,6 @@ static __always_inline __u64 masked(__u64 value, __u64 mask)
 {
 	asm volatile("" : "+r"(value));
 	return value & mask;
-}
-
-static __always_inline __u32 short_id(__u32 index)
-{
-	return index < 0xffff ? index : 0xffff;
 }
 
 static __always_inline __u64 time_of_day(const struct pass *pass)
@@ -86,6 +86,15 @@ static __always_inline bool may_be_probe(struct __sk_buff *skb)
 	if (skb->protocol == bpf_htons(ETH_P_IPV6))
 		return bpf_skb_load_bytes(skb, 0, ip, IPV6_LEN + 4) || ipv6_may_be_probe(ip);
 	return false;
+}
+
+/* Some tunnel drivers leave the outer headers in front. */
+static __always_inline bool starts_with_ip(struct __sk_buff *skb)
+{
+	__u64 first, ip;
+
+	return !bpf_skb_load_bytes(skb, 0, &first, sizeof(first)) &&
+	       !bpf_skb_load_bytes_relative(skb, 0, &ip, sizeof(ip), BPF_HDR_START_NET) && first == ip;
 }
 
 static __always_inline int parse_ipv4(struct __sk_buff *skb, struct pass *pass)
@@ -129,6 +138,8 @@ static __always_inline int parse_ipv6(struct __sk_buff *skb, struct pass *pass)
 		next = start[0];
 		at += len;
 	}
+	pass->transport = at;
+	pass->protocol = next;
 	if (next == UDP)
 		pass->udp = at;
 	return FOUND;

@@ -22,6 +22,7 @@ enum outcome {
 	TLVS_NOT_WHOLE,
 	HEADER_MALFORMED,
 	EDIT_FAILED,
+	TRACE_SHARED,
 	OUTCOMES,
 	/* Not counted: the packet has no such part, or a search found it. */
 	NOTHING = OUTCOMES,
@@ -35,7 +36,8 @@ enum side { INGRESS, EGRESS };
 #define NANOS 1000000000ull
 
 struct settings {
-	__u32 node_id; /* all ones if there is none */
+	__u32 exports;
+	__u32 mark_period_ms;
 	__u32 namespace;
 	__u32 port;
 	__u32 ber_bit;
@@ -51,11 +53,16 @@ const volatile struct settings SETTINGS = {};
 struct port {
 	__u64 expires;      /* of the readings, on the monotonic clock */
 	__u64 clock_offset; /* from the monotonic clock to the time of day */
+	__u64 wide_node_id;
 	__u32 named;
 	__u32 mtu;
 	__u32 ioam_ber;
 	__u32 errors[4];
 	__u32 utilisation[2];
+	__u32 node_id;
+	__u32 id;
+	__u32 wide_id;
+	__u32 kernel_fills;
 	__u32 padding;
 };
 
@@ -79,15 +86,28 @@ struct {
 	__type(value, struct port);
 } PORTS SEC(".maps");
 
-/* What the usual trace needs of a port, in one word, for the interfaces with a low index: the time
- * at which its reading expires, shifted right, then its BER field. 0 if it is not named. The
- * kernel inlines a look-up in an array, which makes it several times cheaper than one in PORTS. */
+static __always_inline const struct port *port_of(__u32 index)
+{
+	return bpf_map_lookup_elem(&PORTS, &index);
+}
+
+/* What the usual trace needs of a port, for the interfaces with a low index. The kernel inlines a
+ * look-up in an array, which makes it several times cheaper than one in PORTS. An update is not
+ * atomic, so each word makes sense by itself. */
 #define EXPIRY_SHIFT 28
+#define KNOWN 0x10000
+struct brief_port {
+	__u32 expires; /* shifted right; 0 if it is not named */
+	__u32 ioam_ber;
+	__u32 node_id;
+	__u32 id; /* with KNOWN */
+};
+
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__uint(max_entries, 4096);
 	__type(key, __u32);
-	__type(value, __u64);
+	__type(value, struct brief_port);
 } BRIEF_PORTS SEC(".maps");
 
 /* A bond's members have a slot each, from 1, which travels with a packet. These lead from the

@@ -215,9 +215,9 @@ __noinline int edit_tlvs(struct __sk_buff *skb, struct pass *pass)
 		if ((at = slot(&lists, BANDWIDTH, hop)))
 			put(skb, &edits, at, bpf_cpu_to_be64((__u64)pass->utilisation[0] << 32 | pass->utilisation[1]), 8);
 		if ((at = slot(&lists, IDENTITY, hop))) {
-			__u64 node = IDENTITY_WRITTEN | (SETTINGS.node_id & 0xffffff);
+			__u64 node = IDENTITY_WRITTEN | pass->node_id;
 
-			put(skb, &edits, at, bpf_cpu_to_be64(node << 32 | short_id(pass->ingress) << 16 | short_id(skb->ifindex)), 8);
+			put(skb, &edits, at, bpf_cpu_to_be64(node << 32 | pass->ids), 8);
 		}
 		if ((at = slot(&lists, ERRORS, hop))) {
 			__u32 wrong_bits = padding_errors(skb, &lists.padding);

@@ -8,6 +8,9 @@
 #define MAX_PADDING 7
 #define MAX_DATA_LEN 244
 #define MAX_ENTRY_WORDS 26
+/* What a merged packet that is not plain TCP is taken to repeat in each segment: at most UDP, a
+ * tunnel header, Ethernet, IPv6 and TCP. */
+#define MAX_TUNNEL_HEADERS 160
 
 #define PAD1 0
 #define PADN 1
@@ -98,12 +101,12 @@ __noinline int next_option(struct __sk_buff *skb, struct trace *trace)
 __noinline int build_entry(struct __sk_buff *skb, struct pass *pass, __u32 type)
 {
 	struct scratch *scratch = get_scratch();
-	__u32 node = SETTINGS.node_id, words = 0;
+	__u32 words = 0;
 
 	if (!pass || !scratch)
 		return 0;
 	__u64 now = TRACE_BIT(type, 2) | TRACE_BIT(type, 3) ? time_of_day(pass) : 0;
-	__u32 hop_limit = pass->ttl << 24, ingress = pass->ingress, egress = skb->ifindex;
+	__u32 hop_limit = pass->ttl << 24;
 
 	/* Every field is stored, and one that is not wanted is overwritten by the next. */
 #define FIELD(bit, value)                                     \
@@ -111,19 +114,22 @@ __noinline int build_entry(struct __sk_buff *skb, struct pass *pass, __u32 type)
 		scratch->entry[masked(words, 31)] = bpf_htonl(value); \
 		words += TRACE_BIT(type, bit);                \
 	} while (0)
-	FIELD(0, hop_limit | (node & 0xffffff));
-	FIELD(1, short_id(ingress) << 16 | short_id(egress));
+	FIELD(0, hop_limit | pass->node_id);
+	FIELD(1, pass->ids);
 	/* Most traces want none of these. */
 	if (type & 0x3ff000) {
+		const struct port *ingress = port_of(pass->ingress), *egress = port_of(skb->ifindex);
+		__u64 node = ingress ? ingress->wide_node_id : -1ull >> 8;
+
 		FIELD(2, now / NANOS);
 		FIELD(3, now % NANOS / 1000);
 #pragma unroll
 		for (int bit = 4; bit <= 7; bit++)
 			FIELD(bit, ALL_ONES);
-		FIELD(8, hop_limit | (node == ALL_ONES ? 0xffffff : 0));
+		FIELD(8, hop_limit | node >> 32);
 		FIELD(8, node);
-		FIELD(9, ingress);
-		FIELD(9, egress);
+		FIELD(9, ingress ? ingress->wide_id : ALL_ONES);
+		FIELD(9, egress ? egress->wide_id : ALL_ONES);
 		FIELD(10, ALL_ONES);
 		FIELD(10, ALL_ONES);
 		FIELD(11, ALL_ONES);
@@ -134,6 +140,15 @@ __noinline int build_entry(struct __sk_buff *skb, struct pass *pass, __u32 type)
 #undef FIELD
 	scratch->entry[masked(words, 31)] = bpf_htonl(NO_SNAPSHOT);
 	return words;
+}
+
+/* The longest packet that this one leaves as, if it is several merged ones. */
+static __always_inline __u32 segment_len(struct __sk_buff *skb, const struct pass *pass)
+{
+	__u8 offset;
+	bool is_tcp = pass->protocol == TCP && !bpf_skb_load_bytes(skb, pass->transport + 12, &offset, 1);
+
+	return pass->transport - pass->ip + (is_tcp ? 4 * (offset >> 4) : MAX_TUNNEL_HEADERS) + skb->gso_size;
 }
 
 /* Inserts the entry of `len` octets behind the trace header, and grows what encloses it. The
@@ -149,9 +164,9 @@ __noinline int insert_entry(struct __sk_buff *skb, struct pass *pass, struct tra
 	__u32 padding = trace->padding ^ (len & 4), growth = len + padding - trace->padding;
 	__u32 packet_len = pass->end - pass->ip + growth, data = trace->start + DATA_AT;
 	__u32 data_len = trace->end - data;
-	/* Merged packets grow once per segment, and those segments' size is not known here. */
+	__u32 longest = skb->gso_size ? segment_len(skb, pass) + growth : packet_len;
 	if (data_len + len > MAX_DATA_LEN || trace->header_len + growth > MAX_HEADER_LEN ||
-	    (growth && (packet_len > pass->mtu || packet_len > IPV6_LEN + 0xffff || skb->gso_size)))
+	    (growth && (longest > pass->mtu || packet_len > IPV6_LEN + 0xffff)))
 		return TRACE_OVERFLOW;
 
 	__u8 *header = scratch->header;
@@ -175,7 +190,7 @@ __noinline int insert_entry(struct __sk_buff *skb, struct pass *pass, struct tra
 	__be16 payload_len = bpf_htons(packet_len - IPV6_LEN);
 	/* Once this much is writable and the room is made, the stores cannot fail. */
 	if (bpf_skb_pull_data(skb, trace->header + trace->header_len) ||
-	    (growth && bpf_skb_adjust_room(skb, growth, BPF_ADJ_ROOM_NET, BPF_F_ADJ_ROOM_NO_CSUM_RESET)))
+	    (growth && bpf_skb_adjust_room(skb, growth, BPF_ADJ_ROOM_NET, BPF_F_ADJ_ROOM_NO_CSUM_RESET | BPF_F_ADJ_ROOM_FIXED_GSO)))
 		return EDIT_FAILED;
 	bpf_skb_store_bytes(skb, trace->header, header, total, 0);
 	bpf_skb_store_bytes(skb, pass->ip + 4, &payload_len, sizeof(payload_len), 0);
@@ -189,6 +204,41 @@ static __always_inline int write_entry(struct __sk_buff *skb, __u32 at, __u32 le
 	if (!scratch || bpf_skb_store_bytes(skb, at, scratch->entry, masked(len - 1, 127) + 1, 0))
 		return EDIT_FAILED;
 	return TRACE_FILLED;
+}
+
+/* Where the field of `bit` starts in an entry. */
+static __always_inline __u32 field_offset(__u32 type, __u32 bit)
+{
+	__u32 before = type & ~((2 << (23 - bit)) - 1);
+
+	return 4 * (__builtin_popcount(before) + __builtin_popcount(before & 0xe000));
+}
+
+/* If the latest entry is the one that this node's kernel has made, puts the BER into it. */
+__noinline int share_entry(struct __sk_buff *skb, struct pass *pass, struct trace *trace, __u32 len)
+{
+	if (!pass || !trace)
+		return NOTHING;
+	__u32 at = trace->start + DATA_AT + (trace->is_incremental ? 0 : 4 * (trace->sizes & REMAINING));
+	__u32 type = trace->type;
+	__u8 hop_limit;
+	__be32 ber;
+
+	if (at + len > trace->end)
+		return NOTHING;
+	at += trace->header;
+	if (TRACE_BIT(type, 0) | TRACE_BIT(type, 8)) {
+		if (bpf_skb_load_bytes(skb, TRACE_BIT(type, 0) ? at : at + field_offset(type, 8), &hop_limit, 1) ||
+		    hop_limit != pass->ttl)
+			return NOTHING;
+	} else if (!pass->kernel_fills || trace->is_incremental || trace->sizes & OVERFLOW) {
+		return NOTHING;
+	}
+	at += field_offset(type, SETTINGS.ber_bit);
+	if (!TRACE_BIT(type, SETTINGS.ber_bit) || bpf_skb_load_bytes(skb, at, &ber, sizeof(ber)) || ber != ALL_ONES)
+		return TRACE_SHARED;
+	ber = bpf_htonl(pass->ioam_ber);
+	return bpf_skb_store_bytes(skb, at, &ber, sizeof(ber), 0) ? EDIT_FAILED : TRACE_SHARED;
 }
 
 __noinline int edit_trace(struct __sk_buff *skb, struct pass *pass)
@@ -215,7 +265,10 @@ __noinline int edit_trace(struct __sk_buff *skb, struct pass *pass)
 	    (!trace.is_incremental && data + remaining > trace.end))
 		return TRACE_MALFORMED;
 
-	int result = trace.sizes & OVERFLOW || len > remaining ? TRACE_OVERFLOW :
+	int result = share_entry(skb, pass, &trace, len);
+	if (result != NOTHING)
+		return result;
+	result = trace.sizes & OVERFLOW || len > remaining ? TRACE_OVERFLOW :
 		     trace.is_incremental ? insert_entry(skb, pass, &trace, len) :
 					    write_entry(skb, trace.header + data + remaining - len, len);
 	__be16 sizes = bpf_htons(result == TRACE_FILLED ? trace.sizes - len / 4 : trace.sizes | OVERFLOW);

@@ -4,6 +4,7 @@
  *
  * After a change to any file here, run scripts/build-bpf. */
 #include "fast.h"
+#include "marks.h"
 #include "tlvs.h"
 
 /* Whatever happens, the packet goes on to the next program or filter. */
@@ -26,11 +27,6 @@ static __always_inline void count(__u32 outcome)
 
 	if (counter)
 		++*counter;
-}
-
-static __always_inline const struct port *port_of(__u32 index)
-{
-	return bpf_map_lookup_elem(&PORTS, &index);
 }
 
 /* Returns whether the packet is new on this side. */
@@ -77,8 +73,11 @@ __noinline int arrive(struct __sk_buff *skb, __u32 link_header_len)
 	if (!port)
 		return 0;
 	struct pass pass = { .side = INGRESS, .ip = link_header_len, .clock_offset = port->clock_offset };
-	if (parse_ip(skb, &pass) == FOUND && mark(skb, INGRESS, pass.ttl))
-		edit_tlvs(skb, &pass);
+	if (parse_ip(skb, &pass) != FOUND || !mark(skb, INGRESS, pass.ttl))
+		return 0;
+	edit_tlvs(skb, &pass);
+	if (SETTINGS.exports)
+		note_marks(skb, &pass);
 	return 0;
 }
 
@@ -103,6 +102,7 @@ __noinline int depart(struct __sk_buff *skb, __u32 link_header_len)
 	if (!egress)
 		return 0;
 
+	bool kernel_fills = ingress->kernel_fills;
 	__u32 member = member_of(skb);
 	const struct port *own = member ? port_of(member) : NULL;
 	if (own)
@@ -114,6 +114,9 @@ __noinline int depart(struct __sk_buff *skb, __u32 link_header_len)
 		.ip = link_header_len,
 		.clock_offset = ingress->clock_offset,
 		.mtu = egress->mtu,
+		.kernel_fills = kernel_fills,
+		.node_id = ingress->node_id,
+		.ids = ingress->id << 16 | egress->id,
 	};
 	int parsed = parse_ip(skb, &pass);
 	if (!mark(skb, EGRESS, pass.ttl))
@@ -123,6 +126,8 @@ __noinline int depart(struct __sk_buff *skb, __u32 link_header_len)
 		return 0;
 	}
 	take_readings(&pass, ingress, egress);
+	if (SETTINGS.exports)
+		note_marks(skb, &pass);
 	/* The TLVs come first, because an incremental trace moves them. */
 	count(edit_tlvs(skb, &pass));
 	count(edit_trace(skb, &pass));
@@ -137,9 +142,9 @@ int bertrace_arrive(struct __sk_buff *skb)
 
 	if (kind != ORDINARY)
 		note_member(skb);
-	if (kind == TRACED_ONLY)
+	if (kind == TRACED_ONLY && !SETTINGS.exports)
 		mark(skb, INGRESS, front->ip[7]);
-	else if (kind == OTHER)
+	else if (kind != ORDINARY)
 		arrive(skb, ETHERNET_LEN);
 	return CONTINUE;
 }
@@ -168,16 +173,16 @@ int bertrace_write(struct __sk_buff *skb)
 {
 	struct front *front = NULL;
 	__be32 *entry = classify(skb, &front) == TRACED_ONLY ? usual_entry(skb, front) : NULL;
-	__u32 index = skb->ingress_ifindex;
-	const volatile __u64 *port = bpf_map_lookup_elem(&BRIEF_PORTS, &index);
+	__u32 indexes[] = { skb->ingress_ifindex, skb->ifindex };
+	const struct brief_port *ingress = bpf_map_lookup_elem(&BRIEF_PORTS, &indexes[INGRESS]);
+	const struct brief_port *egress = bpf_map_lookup_elem(&BRIEF_PORTS, &indexes[EGRESS]);
 
-	if (!entry || !port || skb->tc_index & SLOT_MASK) {
+	if (!entry || !ingress || !egress || !egress->id || skb->tc_index & SLOT_MASK) {
 		depart(skb, ETHERNET_LEN);
 		return CONTINUE;
 	}
-	__u64 brief = *port;
-	if (brief && mark(skb, EGRESS, front->ip[7])) {
-		fill_usual(skb, front, entry, bpf_ktime_get_coarse_ns() >> EXPIRY_SHIFT < brief >> 32 ? brief : ALL_ONES);
+	if (ingress->expires && mark(skb, EGRESS, front->ip[7])) {
+		fill_usual(front, entry, ingress, egress);
 		count(TRACE_FILLED);
 	}
 	return CONTINUE;
@@ -187,7 +192,7 @@ int bertrace_write(struct __sk_buff *skb)
 SEC("classifier")
 int bertrace_arrive_bare(struct __sk_buff *skb)
 {
-	if (may_be_probe(skb))
+	if (may_be_probe(skb) && starts_with_ip(skb))
 		arrive(skb, 0);
 	return CONTINUE;
 }
@@ -195,7 +200,7 @@ int bertrace_arrive_bare(struct __sk_buff *skb)
 SEC("classifier")
 int bertrace_depart_bare(struct __sk_buff *skb)
 {
-	if (skb->ingress_ifindex && may_be_probe(skb))
+	if (skb->ingress_ifindex && may_be_probe(skb) && starts_with_ip(skb))
 		depart(skb, 0);
 	return CONTINUE;
 }

@@ -4,7 +4,7 @@ use crate::report::{Loss, Spread};
 
 /// The least, sum and greatest of some nanoseconds.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Times {
+pub(crate) struct Times {
     count: u64,
     min: i64,
     sum: i128,
@@ -37,7 +37,7 @@ impl Times {
 
 /// Loss between two points, from their counts of one test's packets.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct LossMeter {
+pub(crate) struct LossMeter {
     last: Option<[u64; 2]>,
     total: Loss,
 }

@@ -6,22 +6,24 @@ use crate::report::{Direction, Hop, HopSource, Loss, Path, Remark, RemarkKind, R
 /// A link that is this busy on average fills its queue in bursts.
 const BUSY: f64 = 0.8;
 /// Fewer lost probes than this are no pattern.
-const LOSSES_NEEDED: u64 = 2;
+pub(crate) const LOSSES_NEEDED: u64 = 2;
 /// With this many expected events, too few for a verdict come in under 5 % of the tests.
 const EXPECTED_EVENTS: u64 = 5;
 
 /// A remark without its place, but for the first of its hops.
 type Finding = (usize, RemarkKind, String, String);
 
-pub(super) fn remarks(paths: &[Path], residual: &Residual) -> Vec<Remark> {
+/// `residual` is known only to a sender.
+pub(crate) fn remarks(paths: &[Path], residual: Option<&Residual>) -> Vec<Remark> {
     let mut remarks: Vec<Remark> = Vec::new();
     for (path, direction, hops) in ways(paths) {
         for hop in hops {
-            let is_shielded = hop.hop == hops.len() && residual.of(direction).ber.is_none();
+            let is_shielded = hop.hop == hops.len()
+                && residual.is_some_and(|residual| residual.of(direction).ber.is_none());
             let findings = [
                 loss(hops, hop, is_shielded),
                 few_errors(hop),
-                few_replies(hop, direction, residual),
+                residual.and_then(|residual| few_replies(hop, direction, residual)),
                 not_measured(hop),
             ];
             for (first_hop, kind, reason, next_step) in findings.into_iter().flatten() {
@@ -155,6 +157,10 @@ fn not_measured(hop: &Hop) -> Option<Finding> {
         HopSource::NotAsked => (
             "the probes carried neither the Interface Errors TLV nor an IOAM trace",
             "Leave out --twamp-light and --hbh-tlvs. With a key, trace over IPv6, with CAP_NET_RAW.",
+        ),
+        HopSource::NotExported => (
+            "no record came from the receiving node",
+            "It needs --export: on `bertrace transit`, or at the ends on `bertrace reflect` and `bertrace trace`.",
         ),
         HopSource::Damaged => (
             "no reply brought its reading intact",

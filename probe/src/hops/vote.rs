@@ -4,7 +4,7 @@
 const MAX_LEAD: u64 = 16;
 
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Vote<T> {
+pub(crate) struct Vote<T> {
     leader: Option<T>,
     lead: u64,
 }

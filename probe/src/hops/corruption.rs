@@ -3,20 +3,20 @@
 use bertrace_wire::ErrorsValue;
 use bertrace_wire::lists::Entries;
 
-use super::hop_data::Seen;
+use super::Seen;
 use super::vote::Vote;
 use crate::report::PaddingErrors;
 
 /// Whether the counts of a reply are known to be as the nodes wrote them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Certainty {
+pub(crate) enum Certainty {
     Sure,
     Doubtful,
 }
 
 /// What one probe gained between two nodes that count.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Rise {
+pub(crate) struct Rise {
     first_hop: usize,
     bits: u64,
     /// Of how many.
@@ -24,7 +24,7 @@ pub(super) struct Rise {
 }
 
 /// A node's count. One that writes anything else has found no wrong bit.
-pub(super) fn count(entries: &Entries) -> Option<u64> {
+pub(crate) fn count(entries: &Entries) -> Option<u64> {
     entries
         .errors
         .map(|word| if let ErrorsValue::PaddingErrors(count) = word.value { count } else { 0 })
@@ -33,7 +33,7 @@ pub(super) fn count(entries: &Entries) -> Option<u64> {
 /// The rise at each hop that counts. `nodes` starts with the end that sent, and the other end
 /// counted `at_end` wrong bits among `compared`. `None` if the count ever falls, since then some
 /// entry is probably damaged.
-pub(super) fn rises(nodes: &[Seen], at_end: u32, compared: u64) -> Option<Vec<(usize, Rise)>> {
+pub(crate) fn rises(nodes: &[Seen], at_end: u32, compared: u64) -> Option<Vec<(usize, Rise)>> {
     let last = nodes.len() - 1;
     let routers = (1..last).filter_map(|hop| Some((hop, count(&nodes[hop].entries)?)));
     let mut previous = (0, 0);
@@ -53,7 +53,7 @@ struct Tally {
 
 /// All the rises at one hop, by [`Certainty`].
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Rises([Tally; 2]);
+pub(crate) struct Rises([Tally; 2]);
 
 impl Rises {
     pub fn add(&mut self, rise: Rise, certainty: Certainty) {
@@ -99,7 +99,7 @@ fn sum(one: PaddingErrors, other: PaddingErrors) -> PaddingErrors {
 
 /// Keeps rare damage in mind over several rounds of an endless test.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Memory {
+pub(crate) struct Memory {
     count: u64,
     quiet_rounds: u32,
 }
@@ -117,7 +117,7 @@ impl Memory {
 
 /// Drops the doubtful rises of the hops that have under a quarter of a direction's. Damage to a
 /// count can move a rise to the next hop, but only in a small share of the probes.
-pub(super) fn settle(hops: Vec<&mut Rises>) {
+pub(crate) fn settle(hops: Vec<&mut Rises>) {
     let doubtful = |rises: &Rises| rises.0[Certainty::Doubtful as usize].figures.errored_packets;
     let all: u64 = hops.iter().map(|rises| doubtful(rises)).sum();
     for rises in hops.into_iter().filter(|rises| 4 * doubtful(rises) < all) {

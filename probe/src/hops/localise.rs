@@ -5,32 +5,32 @@ use crate::report::{
 };
 
 /// Padding is believed to gain wrong bits at a hop once this many probes say so.
-pub(super) const ERRORED_PROBES_NEEDED: u64 = 2;
+pub(crate) const ERRORED_PROBES_NEEDED: u64 = 2;
 /// The bits of an Ethernet frame that holds 1500 octets.
 const FRAME_BITS: f64 = 8.0 * 1518.0;
 /// Two BERs are the same rate if neither is more than this many times the other.
 const SAME_RATE: f64 = 2.0;
 
 /// Each direction of each path, with the path's index.
-pub(super) fn ways(paths: &[Path]) -> impl Iterator<Item = (usize, Direction, &[Hop])> {
+pub(crate) fn ways(paths: &[Path]) -> impl Iterator<Item = (usize, Direction, &[Hop])> {
     paths.iter().enumerate().flat_map(|(index, path)| {
         Direction::BOTH.map(|direction| (index, direction, path.hops(direction)))
     })
 }
 
 /// The share of full frames that a BER hits.
-pub(super) fn frame_loss(ber: f64) -> f64 {
+pub(crate) fn frame_loss(ber: f64) -> f64 {
     -(FRAME_BITS * (-ber).ln_1p()).exp_m1()
 }
 
 /// A hop's delivered BER, if errors were seen.
-pub(super) fn errors(hop: &Hop) -> Option<Ber> {
+pub(crate) fn errors(hop: &Hop) -> Option<Ber> {
     hop.ber.filter(|ber| !ber.bound)
 }
 
 /// The links whose receiving node has raised its alarm, and the spans in which padding gains wrong
 /// bits. Nothing else makes a suspect.
-pub(super) fn suspects(paths: &[Path], residual: &Residual) -> Vec<Suspect> {
+pub(crate) fn suspects(paths: &[Path], residual: &Residual) -> Vec<Suspect> {
     let mut suspects = Vec::new();
     for (path, direction, hops) in ways(paths) {
         for hop in hops {
@@ -66,6 +66,7 @@ fn link_errors(path: usize, direction: Direction, hops: &[Hop]) -> Suspect {
         reason: reason(hop),
         frame_loss: errors(hop).map(|ber| frame_loss(ber.value)),
         passed_on_from,
+        or_beyond: false,
         next_step,
     }
 }
@@ -128,6 +129,7 @@ fn silent_corruption(
         ),
         frame_loss: Some(frame_loss(bit_errors as f64 / bits as f64)),
         passed_on_from: None,
+        or_beyond: false,
         next_step: format!(
             "Move traffic off it. The fault is in a device, not in a fibre: test the line cards and memory at both ends, and any switch or transponder between them.{narrow}"
         ),

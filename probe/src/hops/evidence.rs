@@ -6,8 +6,8 @@ use bertrace_wire::ioam::BerField;
 use bertrace_wire::lists::Identity;
 use bertrace_wire::{ErrorsValue, ErrorsWord};
 
+use super::Seen;
 use super::corruption::{Memory, Rises};
-use super::hop_data::Seen;
 use super::meters::{LossMeter, Times};
 use super::vote::Vote;
 use crate::report::{Ber, BerKind, Hop, HopSource, SpanLoss};
@@ -19,7 +19,7 @@ const TRACED_ALARMS_NEEDED: u32 = 3;
 
 /// Who a node is.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Who {
+pub(crate) struct Who {
     /// By the Identity list, in which an empty entry shows a router without bertrace.
     listed: Vote<Option<Identity>>,
     traced: Vote<Identity>,
@@ -79,7 +79,7 @@ struct Readings {
 }
 
 #[derive(Debug, Clone, Default)]
-pub(super) struct HopEvidence {
+pub(crate) struct HopEvidence {
     pub who: Who,
     readings: Readings,
     /// The replies in a row with the A bit, up to now.
@@ -150,6 +150,17 @@ impl HopEvidence {
     pub fn add_word(&mut self, word: ErrorsWord, source: HopSource) {
         self.has_written = true;
         self.add_alarm(word.anomalous, ALARMS_NEEDED);
+        self.add_value(word, source);
+    }
+
+    /// Adds the words of one record, which has all the readings that take turns in probes.
+    pub fn add_exported(&mut self, words: [u32; 4]) {
+        let mut words = words.into_iter().filter_map(ErrorsWord::decode);
+        words.next().inspect(|&first| self.add_word(first, HopSource::Export));
+        words.for_each(|word| self.add_value(word, HopSource::Export));
+    }
+
+    fn add_value(&mut self, word: ErrorsWord, source: HopSource) {
         let readings = &mut self.readings;
         match word.value {
             ErrorsValue::Ber { kind, rate, bound } => {

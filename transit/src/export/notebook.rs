@@ -1,0 +1,210 @@
+//! What a node has noted of marked packets, until its exporter takes it.
+
+use std::collections::HashMap;
+use std::net::{Ipv6Addr, SocketAddrV6};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bertrace_wire::ipfix::Role;
+use bertrace_wire::marks::{Dex, Marks};
+use etherparse::Ipv6Header;
+use parking_lot::Mutex;
+
+use crate::NodeSettings;
+use crate::flows::Side;
+use crate::packet::Ip;
+
+/// How many sightings can wait.
+const MAX_SIGHTINGS: usize = 4096;
+/// How many AltMark flows are counted. A new one is refused, so that no running count is spoilt.
+pub(crate) const MAX_FLOWS: usize = 4096;
+/// A flow has counters for this many batches in turn.
+pub(crate) const SLOTS: usize = 4;
+
+/// A marked packet, at one side of a node.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Sighting {
+    pub role: Role,
+    pub side: Side,
+    pub ends: [SocketAddrV6; 2],
+    /// As the packet leaves, or would.
+    pub hop_limit: u8,
+    /// The indexes of the ingress interface, of the member under it or else the same, and of the
+    /// egress interface; 0 if not known.
+    pub interfaces: [u32; 3],
+    pub time: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct FlowKey {
+    pub addresses: [Ipv6Addr; 2],
+    pub flow_id: u32,
+    pub ingress: u32,
+    pub hop_limit: u8,
+    pub role: Role,
+}
+
+/// Counters that never go back, each by [`Side`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub(crate) struct Slot {
+    pub packets: [u64; 2],
+    /// Those with the D bit, and the time of the latest.
+    pub timed: [u64; 2],
+    pub times: [u64; 2],
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub(crate) struct FlowCounts {
+    /// Those of the latest packet: its ports, the member by which it came, and its way out.
+    pub ports: [u16; 2],
+    pub interfaces: [u32; 2],
+    pub slots: [Slot; SLOTS],
+}
+
+/// Where an engine keeps its notes.
+pub(crate) trait Notes: Send {
+    /// Takes the DEX packets that were seen.
+    fn sightings(&mut self) -> Vec<(Dex, Sighting)>;
+
+    fn flows(&mut self) -> Vec<(FlowKey, FlowCounts)>;
+
+    fn forget(&mut self, flow: &FlowKey);
+
+    /// How many sightings, and how many AltMark packets, have found no room so far.
+    fn missed(&mut self) -> [u64; 2];
+}
+
+#[derive(Debug, Default)]
+struct Pages {
+    sightings: Vec<(Dex, Sighting)>,
+    flows: HashMap<FlowKey, FlowCounts>,
+    missed: [u64; 2],
+}
+
+/// Where a sender or a reflector notes its marked packets for an [`Exporter`](super::Exporter).
+#[derive(Debug, Clone)]
+pub struct Notebook {
+    pages: Arc<Mutex<Pages>>,
+    namespace: u16,
+    period: Duration,
+}
+
+impl Notebook {
+    pub(crate) fn new(node: &NodeSettings) -> Self {
+        Self {
+            pages: Arc::default(),
+            namespace: node.namespace,
+            period: node.code_points.mark_period,
+        }
+    }
+
+    /// Notes a packet with this Hop-by-Hop `header` that this host has sent with `hop_limit`.
+    pub fn sent(&self, header: &[u8], ends: [SocketAddrV6; 2], hop_limit: u8, time: u64) {
+        self.note(
+            header,
+            Sighting {
+                role: Role::Source,
+                side: Side::Egress,
+                ends,
+                hop_limit,
+                interfaces: [0; 3],
+                time,
+            },
+        );
+    }
+
+    /// Notes one that has come for this host, by the interface with the index `ingress`.
+    pub fn received(
+        &self,
+        header: &[u8],
+        ends: [SocketAddrV6; 2],
+        hop_limit: u8,
+        ingress: u32,
+        time: u64,
+    ) {
+        let (hop_limit, interfaces) = (hop_limit.saturating_sub(1), [ingress, ingress, 0]);
+        self.note(
+            header,
+            Sighting {
+                role: Role::Destination,
+                side: Side::Ingress,
+                ends,
+                hop_limit,
+                interfaces,
+                time,
+            },
+        );
+    }
+
+    /// Notes an IP packet that passes through. See [`Sighting`] for the `interfaces`.
+    pub(crate) fn passing(&self, packet: &[u8], side: Side, interfaces: [u32; 3], time: u64) {
+        let Some(ip) =
+            Ip::parse(packet).filter(|ip| ip.has_hop_by_hop && ip.holds_hop_by_hop(packet))
+        else {
+            return;
+        };
+        let hop_limit = ip.ttl.saturating_sub((side == Side::Ingress).into());
+        if let Some(ends) = ip.ipv6_ends(packet) {
+            self.note(
+                &packet[Ipv6Header::LEN..],
+                Sighting { role: Role::Transit, side, ends, hop_limit, interfaces, time },
+            );
+        }
+    }
+
+    pub(crate) fn note(&self, header: &[u8], sighting: Sighting) {
+        let marks = Marks::find(header, Some(self.namespace));
+        if marks.is_empty() {
+            return;
+        }
+        let pages = &mut *self.pages.lock();
+        if pages.sightings.len() < MAX_SIGHTINGS {
+            pages.sightings.extend(marks.dex.map(|dex| (dex, sighting)));
+        } else {
+            pages.missed[0] += u64::from(marks.dex.is_some());
+        }
+        let Some(mark) = marks.altmark else { return };
+        let Sighting { role, side, ends, hop_limit, interfaces: [ingress, member, egress], time } =
+            sighting;
+        let key = FlowKey {
+            addresses: ends.map(|end| *end.ip()),
+            flow_id: mark.flow_id,
+            ingress,
+            hop_limit,
+            role,
+        };
+        if pages.flows.len() == MAX_FLOWS && !pages.flows.contains_key(&key) {
+            pages.missed[1] += 1;
+            return;
+        }
+        let flow = pages.flows.entry(key).or_default();
+        flow.ports = ends.map(|end| end.port());
+        if side == Side::Egress {
+            flow.interfaces = [member, egress];
+        }
+        let (slot, side) =
+            (&mut flow.slots[mark.batch(time, self.period) as usize % SLOTS], side as usize);
+        slot.packets[side] += 1;
+        if mark.delay {
+            (slot.timed[side], slot.times[side]) = (slot.timed[side] + 1, time);
+        }
+    }
+}
+
+impl Notes for Notebook {
+    fn sightings(&mut self) -> Vec<(Dex, Sighting)> {
+        std::mem::take(&mut self.pages.lock().sightings)
+    }
+
+    fn flows(&mut self) -> Vec<(FlowKey, FlowCounts)> {
+        self.pages.lock().flows.iter().map(|(key, counts)| (*key, *counts)).collect()
+    }
+
+    fn forget(&mut self, flow: &FlowKey) {
+        self.pages.lock().flows.remove(flow);
+    }
+
+    fn missed(&mut self) -> [u64; 2] {
+        self.pages.lock().missed
+    }
+}
