@@ -70,7 +70,8 @@ pub fn run(args: &CollectArgs) -> Result<ExitCode> {
         receiver.receive_until(args.round * round, is_stopped)?;
         let is_last = is_stopped() || args.count == Some(round);
         if is_last {
-            // The packets that have been heard of get the rest of their wait.
+            // What is on its way is read, and those packets get the rest of their wait.
+            receiver.receive_until(receiver.started.elapsed() + 3 * LATENCY, || false)?;
             let due = receiver.collector.lock().last_due();
             receiver.receive_until(due.unwrap_or_default(), || false)?;
         }

@@ -46,7 +46,7 @@ pub fn heading(report: &Report) -> String {
         let replies =
             if report.received > 0 { format!(", {} back", report.received) } else { String::new() };
         return format!(
-            "{method}, {source} to {}: {} packets{flows}{replies}",
+            "{method}, {source} to {}: {} packets out{flows}{replies}",
             report.target, report.sent
         );
     }

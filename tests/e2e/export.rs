@@ -108,7 +108,7 @@ fn dex_alone_names_a_bad_link_and_a_dead_one(engine: &str) {
         [&last["hop"], &last["left"], &last["packets"]],
         [&json!(1), &json!(true), &report["sent"]]
     );
-    let metrics = crate::monitor::get(&lab, "sender", 9865, "/metrics");
+    let metrics = crate::monitor::get(&lab, "sender", "127.0.0.1:9865", "/metrics");
     assert!(
         metrics.contains(
             r#"bertrace_link_alarm{cause="total-loss",from="r1 eth1",link="2#22",to="r2 eth0"} 1"#

@@ -36,7 +36,7 @@ fn a_bulk_transfer_arrives_whole_with_every_trace_filled(engine: &str) {
             &format!("socat -d -d -u TCP6-LISTEN:9000 CREATE:{}", output.path().display()),
         );
         server.wait_for("listening on", PATIENCE).unwrap();
-        let options = format!("mss=1300,setsockopt-socket=41:54:x{}", header.replace(' ', ""));
+        let options = format!("mss=1300,sockopt-listen=41:54:x{}", header.replace(' ', ""));
         run(
             &lab,
             "sender",

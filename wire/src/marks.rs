@@ -33,6 +33,8 @@ impl Dex {
     pub fn parse(bytes: &[u8]) -> Result<(Self, &[u8]), Error> {
         let extensions = take(bytes, 8, "the DEX header")?[3];
         let len = take(bytes, 8 + 4 * extensions.count_ones() as usize, "the DEX header")?.len();
+        // One implementation numbers the flags from the other end, where none is assigned.
+        let extensions = if extensions <= 3 { extensions.reverse_bits() } else { extensions };
         let dex = Self {
             namespace: u16_at(bytes, 0),
             trace_type: TraceType::new(u32_at(bytes, 4) >> 8),
@@ -214,6 +216,14 @@ mod tests {
         let (dex, rest) = Dex::parse(&bytes).unwrap();
         assert_eq!((dex.flow_id, dex.sequence, rest), (Some(21), None, &[0x99][..]));
         assert!(Dex::parse(&bytes[..15]).is_err());
+    }
+
+    #[test]
+    fn the_other_option_type_and_order_of_flags_are_understood() {
+        let dex = Dex::in_option(&hex("3112 0004 0001 0003 80000000 00000002 00000003"))
+            .unwrap()
+            .unwrap();
+        assert_eq!((dex.namespace, dex.flow_id, dex.sequence), (1, Some(2), Some(3)));
     }
 
     #[test]

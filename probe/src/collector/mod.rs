@@ -16,6 +16,9 @@ use crate::report::Direction;
 use crate::survey::Survey;
 use crate::{Error, Report};
 
+/// On all routes together.
+const MAX_NODES: usize = 16_384;
+
 /// The settings of a [`Collector`].
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -93,7 +96,8 @@ impl Collector {
                 settings.wait
             )));
         }
-        let (exporters, join, survey, counts) = Default::default();
+        let survey = Survey::new(MAX_NODES);
+        let (exporters, join, counts) = Default::default();
         Ok(Self { settings, exporters, join, survey, counts })
     }
 

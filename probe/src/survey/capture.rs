@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bertrace_wire::CodePoints;
 use bertrace_wire::check::Check;
+use bertrace_wire::ioam::{Search, Trace};
 use bertrace_wire::ipfix::Role;
 use bertrace_wire::lists::{self, INITIAL_TTL, List, Lists};
 use bertrace_wire::stamp::{Mode, Reply};
@@ -14,6 +15,9 @@ use super::{Passage, Point, Survey, Way};
 use crate::hops::{MAX_HOPS, Seen, add_trace, start_ttl};
 use crate::report::{Direction, Method};
 use crate::{Datagram, Report};
+
+/// On all routes together.
+const MAX_NODES: usize = 8192;
 
 /// The tests in a capture, in bounded memory.
 #[derive(Debug)]
@@ -25,7 +29,7 @@ pub struct Capture {
 impl Capture {
     /// For a domain with these code points. It takes the traces of any namespace.
     pub fn new(code_points: CodePoints) -> Self {
-        Self { code_points, survey: Survey::default() }
+        Self { code_points, survey: Survey::new(MAX_NODES) }
     }
 
     /// Takes an IP packet, `time` into the capture. `stamp` is the mode of its payload if that is
@@ -49,10 +53,11 @@ impl Capture {
             return;
         }
         let listed = if mode == Some(Mode::Unauthenticated) { packet.payload } else { &[] };
+        let has_trace = matches!(Trace::find(packet.hop_by_hop, None), Ok(Search::Found(_)));
         self.add_way(
             way,
             self.nodes(listed, way.direction, packet.hop_by_hop, packet.ttl),
-            false,
+            [has_trace, false],
             time,
         );
         if let Some(mode) = mode.filter(|_| way.direction == Direction::Reverse)
@@ -65,7 +70,7 @@ impl Capture {
             self.add_way(
                 Way { direction: Direction::Forward, ..way },
                 self.nodes(listed, Direction::Forward, header, reply.sender_ttl),
-                true,
+                [false, true],
                 time,
             );
         }
@@ -88,15 +93,21 @@ impl Capture {
         nodes
     }
 
-    fn add_way(&mut self, way: Way, mut nodes: Vec<Seen>, has_arrived: bool, time: Duration) {
+    fn add_way(
+        &mut self,
+        way: Way,
+        mut nodes: Vec<Seen>,
+        [has_trace, has_arrived]: [bool; 2],
+        time: Duration,
+    ) {
         let has_written = |node: &Seen| {
             node.traced.is_some()
                 || node.entries.errors.is_some()
                 || node.entries.identity.is_some()
         };
-        if !nodes.iter().any(has_written)
+        if !has_trace
+            && !nodes.iter().any(|node| has_written(node) || node.entries.has_room)
             && !self.survey.knows(&way)
-            && !nodes.iter().any(|node| node.entries.has_room)
         {
             return;
         }

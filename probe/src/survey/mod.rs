@@ -16,8 +16,6 @@ use crate::Report;
 use crate::hops::Seen;
 use crate::report::{Direction, Method};
 
-/// How many nodes are remembered, on all routes together. A new flow is then refused.
-const MAX_STATIONS: usize = 16_384;
 /// Further room that only the flows which are known can use.
 const RESERVE: usize = 2048;
 const MAX_FLOWS_PER_TEST: usize = 256;
@@ -108,8 +106,10 @@ impl Flow {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Survey {
+    /// How many nodes are remembered, on all routes together. A new flow is then refused.
+    capacity: usize,
     tests: BTreeMap<TestKey, BTreeMap<(u32, u16), Flow>>,
     stations: usize,
     /// The passages that found no room.
@@ -117,6 +117,10 @@ pub(crate) struct Survey {
 }
 
 impl Survey {
+    pub fn new(capacity: usize) -> Self {
+        Self { capacity, tests: BTreeMap::new(), stations: 0, left_out: 0 }
+    }
+
     pub fn knows(&self, way: &Way) -> bool {
         let (test, flow) = way.keys();
         self.tests.get(&test).is_some_and(|flows| flows.contains_key(&flow))
@@ -125,7 +129,7 @@ impl Survey {
     /// `packets` of it count as sent, or as received if it is on the way back.
     pub fn add(&mut self, passage: &Passage, packets: u64, is_reliable: Reliability) {
         let (test, flow) = passage.way.keys();
-        let is_full = self.stations >= MAX_STATIONS
+        let is_full = self.stations >= self.capacity
             || self.tests.get(&test).is_some_and(|flows| flows.len() >= MAX_FLOWS_PER_TEST);
         if is_full && !self.knows(&passage.way) {
             self.left_out += 1;
@@ -135,7 +139,7 @@ impl Survey {
         let (before, direction) = (flow.stations(), passage.way.direction);
         let routes = &mut flow.routes[direction as usize];
         let known = routes.iter().rposition(|route| route.fits(&passage.points));
-        if self.stations >= MAX_STATIONS + RESERVE
+        if self.stations >= self.capacity + RESERVE
             && known.is_none_or(|at| routes[at].len() < passage.points.len())
         {
             self.left_out += 1;

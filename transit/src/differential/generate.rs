@@ -125,8 +125,10 @@ impl Generator {
                 1 => header.extend([0x31, 6, 0, 2, 0, 0, 0, 0]),
                 2 if self.one_in(3) => header.extend(vec![0; self.pick(&[8, 40])]),
                 3 => {
-                    let (extensions, words) =
-                        (self.pick(&[0xC0, 0xC0, 0x80, 0x40, 0, 0xE1]), self.pick(&[2, 2, 1, 4]));
+                    let (extensions, words) = (
+                        self.pick(&[0xC0, 0xC0, 0x80, 0x40, 0, 0xE1, 3, 0x23]),
+                        self.pick(&[2, 2, 1, 4]),
+                    );
                     let namespace =
                         self.pick(&[self.settings.namespace, self.settings.namespace, 999]);
                     header.extend([self.pick(&[0x11, 0x11, 0x31]), 10 + 4 * words, 0, 4]);

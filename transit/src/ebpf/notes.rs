@@ -29,7 +29,7 @@ fn word(bytes: &[u8], start: usize) -> u32 {
 fn sighting(bytes: &[u8]) -> Option<(Dex, Sighting)> {
     let mut dex = at::<16>(bytes, 40);
     // The words of other extensions were not copied.
-    dex[3] &= 0xC0;
+    dex[3] &= if dex[3] > 3 { 0xC0 } else { 3 };
     let end = |end: usize| {
         SocketAddrV6::new(
             at::<16>(bytes, 8 + 16 * end).into(),
