@@ -30,6 +30,10 @@ impl Node {
         namespace.run(|| {
             // A kernel without ECMP lacks this. IPv6 tells flows apart by their label.
             let _ = sysctl("ipv4/fib_multipath_hash_policy", 1);
+            if forwards == 0 {
+                // A kernel before 5.15 lacks this, and bertrace then makes up an ID.
+                let _ = sysctl("ipv6/ioam6_id", node);
+            }
             // A new namespace can inherit the host's IPv4 settings.
             let fixed = [
                 ("ipv4/conf/all/rp_filter", 0),

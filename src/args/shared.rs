@@ -157,7 +157,7 @@ impl DomainArgs {
 
 #[derive(Debug, Args)]
 pub struct NodeArgs {
-    /// This node's ID in IOAM traces, up to 16777214 [default: net.ipv6.ioam6_id, or else one made of the machine's ID]
+    /// This node's ID in IOAM traces, up to 16777214 [default: the sysctl `ioam6_id`, or else one made of the machine's ID]
     #[arg(long, value_name = "N")]
     node_id: Option<u32>,
     #[command(flatten)]

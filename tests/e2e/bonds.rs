@@ -20,7 +20,7 @@ fn a_probe_gets_the_reading_of_the_member_that_carried_it() {
     in_guest(|| ["ebpf", "userspace"].into_iter().for_each(member_readings));
 }
 
-/// Joins two nodes by a bond `lag` of two members. Each has a name, and an interface index that is 100
+/// Joins two nodes by a bond `lag` of two members. Each has a name, and an interface index and ID that is 100
 /// higher at the second node.
 fn bond(lab: &Lab, nodes: [&str; 2], lag: &str, members: [(&str, u32); 2]) {
     let holder = spawn(lab, nodes[1], "sleep 600");
@@ -35,7 +35,15 @@ fn bond(lab: &Lab, nodes: [&str; 2], lag: &str, members: [(&str, u32); 2]) {
             ),
         );
     }
-    for node in nodes {
+    for (node, offset) in nodes.into_iter().zip([0, 100]) {
+        let set_id = |(name, index): (&str, u32)| {
+            std::fs::write(
+                format!("/proc/sys/net/ipv6/conf/{name}/ioam6_id"),
+                (index + offset).to_string(),
+            )
+            .unwrap()
+        };
+        lab.node(node).unwrap().run(|| members.map(set_id)).unwrap();
         run(
             lab,
             node,

@@ -35,8 +35,8 @@ fn a_clean_path_names_none(engine: &str) {
             (&report["verdict"], &report["suspects"], &report["notes"]),
             (&json!("clean"), &json!([]), &json!([]))
         );
-        assert_eq!(column(&report, "forward", "node_id"), json!([1, 2, 3, null]));
-        assert_eq!(column(&report, "reverse", "node_id"), json!([3, 2, 1, null]));
+        assert_eq!(column(&report, "forward", "node_id"), json!([1, 2, 3, 4]));
+        assert_eq!(column(&report, "reverse", "node_id"), json!([3, 2, 1, 0]));
         assert_eq!(column(&report, "forward", "ingress_id"), json!([12, 22, 32, 42]));
         assert_eq!(column(&report, "forward", "egress_id"), json!([21, 31, 41, null]));
     }
@@ -110,7 +110,7 @@ fn other_code_points_work_when_all_agree() {
         "ebpf",
     );
     let report = trace_until(&lab, "", all_measured);
-    assert_eq!(column(&report, "forward", "node_id"), json!([1, null]));
+    assert_eq!(column(&report, "forward", "node_id"), json!([1, 2]));
     assert_eq!(column(&report, "forward", "source"), json!(["tlv", "tlv"]));
 }
 

@@ -95,7 +95,7 @@ fn a_way_back_that_differs_has_its_own_hops_and_faults() {
         trace_until(&lab, "", |report| all_measured(report) && report["verdict"] == "bad-link");
     assert_eq!(
         [column(&report, "forward", "node_id"), column(&report, "reverse", "node_id")],
-        [json!([1, 2, 5, null]), json!([5, 4, 3, 1, null])]
+        [json!([1, 2, 5, 6]), json!([5, 4, 3, 1, 0])]
     );
     assert_eq!(named(&report), ["reverse 3"]);
 }
@@ -158,7 +158,7 @@ fn a_route_that_goes_from_5_to_6_hops_is_a_path_change_and_no_loss() {
                 .collect::<Value>()
         })
         .collect();
-    assert_eq!(ids, json!([[1, 2, 3, 4, null], [1, 5, 6, 3, 4, null]]));
+    assert_eq!(ids, json!([[1, 2, 3, 4, 7], [1, 5, 6, 3, 4, 7]]));
     let mut hops = paths(&report)
         .iter()
         .flat_map(|path| ["forward", "reverse"].map(|way| path[way].as_array().unwrap()))

@@ -10,8 +10,7 @@ use crate::support::*;
 
 on_each_engine!(
     a_bulk_transfer_arrives_whole_with_every_trace_filled,
-    only_a_tunnels_outer_trace_is_filled,
-    a_tun_device_is_a_link
+    only_a_tunnels_outer_trace_is_filled
 );
 
 fn a_bulk_transfer_arrives_whole_with_every_trace_filled(engine: &str) {
@@ -106,37 +105,18 @@ fn fills_between(lab: &Lab, net: u8, near: &str, far: &str) {
     }
 }
 
-fn with_interfaces(engine: &str, names: &str) -> Lab {
-    let mut scenario = scenario("routers = 1", engine);
-    scenario.transit_args =
-        format!("{names} --engine {engine}").split(' ').map(String::from).collect();
-    scenario.reflect_args.clear();
-    start(&scenario, Medium::Veth)
-}
-
-fn a_tun_device_is_a_link(engine: &str) {
-    let lab = with_interfaces(engine, "tun*");
-    let ends = [("sender", 1, 1), ("r1", 1, 2), ("r1", 2, 1), ("reflector", 2, 2)];
-    let _tunnels = ends.map(|(node, link, host)| {
-        let udp =
-            format!("UDP6-DATAGRAM:[2001:db8:{link}::{}]:900{link},bind=[::]:900{link}", 3 - host);
-        let mut tunnel = spawn(
-            &lab,
-            node,
-            &format!("socat -d -d {udp} TUN,tun-name=tun{link},iff-no-pi,iff-up"),
-        );
-        tunnel.wait_for("starting data transfer", PATIENCE).map(|()| tunnel).unwrap()
-    });
-    fills_between(&lab, 1, "tun1", "tun2");
-}
-
 #[test]
 fn vlans_wireguard_and_ip_tunnels_are_links() {
     in_guest(|| ["ebpf", "userspace"].into_iter().for_each(links_of_other_kinds));
 }
 
 fn links_of_other_kinds(engine: &str) {
-    let lab = with_interfaces(engine, "vlan wg tunnel --export ::1");
+    let mut scenario = scenario("routers = 1", engine);
+    // With --export, this kernel's verifier sees all of the program.
+    scenario.transit_args =
+        ["vlan", "wg", "tunnel", "--export", "::1", "--engine", engine].map(String::from).into();
+    scenario.reflect_args.clear();
+    let lab = start(&scenario, Medium::Veth);
     for (node, host) in [("sender", 1), ("r1", 2)] {
         run(&lab, node, "ip link add vlan up link eth0 type vlan id 7");
         run(

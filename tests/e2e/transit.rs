@@ -133,7 +133,7 @@ fn a_link_without_an_ethernet_header_is_served(engine: &str) {
         let report = trace_until(&lab, args, |report| report["received"] == 8);
         assert_eq!(
             (wrote(&report), column(&report, "reverse", "node_id")),
-            ([true; 2], json!([1, null])),
+            ([true; 2], json!([1, 0])),
             "{args}"
         );
     }

@@ -228,7 +228,7 @@ mod tests {
 
     #[test]
     fn a_packet_keeps_its_batch_for_half_a_period_either_way() {
-        let period = Duration::from_nanos(1000);
+        let period = Duration::from_micros(1);
         for sent in [7000, 7999, 8000, 8500] {
             let mark = AltMark::at(1, sent, period);
             assert_eq!(
