@@ -4,7 +4,7 @@ mod flags;
 
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bertrace_counters::{Driver, InterfaceRule, text};
 pub use flags::{Keys, Origin};
 use serde::Deserialize;
@@ -35,6 +35,7 @@ impl Config {
         let parse = || {
             let text = text::read(path)?;
             let config = Self { origin: Origin::new(path, &text), ..toml::from_str(&text)? };
+            check_encoding(&text)?;
             crate::names::check(&config.nodes)?;
             for (number, rule) in (1..).zip(&config.interfaces) {
                 rule.validate().with_context(|| format!("[[interface]] number {number}"))?;
@@ -54,9 +55,32 @@ impl Config {
     }
 }
 
+/// What was not UTF-8 has been replaced. In a comment that does no harm.
+fn check_encoding(text: &str) -> Result<()> {
+    let is_damaged = |text: &str| text.contains(char::REPLACEMENT_CHARACTER);
+    if is_damaged(text) && is_damaged(&text.parse::<toml::Table>()?.to_string()) {
+        let line =
+            text.lines().position(|line| is_damaged(line) && !line.trim_start().starts_with('#'));
+        bail!("line {} is not UTF-8; save the file as UTF-8", line.unwrap_or(0) + 1);
+    }
+    Ok(())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn another_code_page_is_refused_unless_it_is_in_a_comment() {
+        let read = |bytes: &[u8]| {
+            let file = tempfile::NamedTempFile::new().unwrap();
+            std::fs::write(&file, bytes).unwrap();
+            Config::read(file.path())
+        };
+        assert_eq!(read(b"# c\x9Cur\n[[node]]\nid = 1\nname = 'a'").unwrap().nodes.len(), 1);
+        let error = read(b"# c\x9Cur\n[[node]]\nid = 1\nname = 'c\x9Cur'").unwrap_err();
+        assert!(format!("{error:#}").contains("line 4 is not UTF-8"));
+    }
 
     #[test]
     fn the_sample_is_valid() {

@@ -149,7 +149,8 @@ impl Fleet {
         state.congested = link.is_congested().then_some(now).or(state.congested);
         if let Some(more) = hop.loss {
             let loss = state.loss.get_or_insert_default();
-            (loss.sent, loss.lost) = (loss.sent + more.sent, loss.lost + more.lost);
+            (loss.sent, loss.lost) =
+                (loss.sent.saturating_add(more.sent), loss.lost.saturating_add(more.lost));
         }
         if state.witnesses.len() < MAX_WITNESSES {
             state.witnesses.insert(target.into());
@@ -275,7 +276,9 @@ impl TargetState {
             .map_or([None; 6], |(_, counts)| counts);
         for ((total, count), before) in self.counts.iter_mut().zip(counts).zip(before) {
             *total = count
-                .map(|count| total.unwrap_or(0) + count.saturating_sub(before.unwrap_or(0)))
+                .map(|count| {
+                    total.unwrap_or(0).saturating_add(count.saturating_sub(before.unwrap_or(0)))
+                })
                 .or(*total);
         }
     }

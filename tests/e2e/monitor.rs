@@ -318,3 +318,23 @@ scrape_configs: [{{job_name: bertrace, static_configs: [{{targets: ['127.0.0.1:9
         );
     }
 }
+
+#[test]
+fn a_branch_that_dies_keeps_its_alarm_and_raises_another() {
+    let lab = lab(
+        "routers = 4\nfamily = 'ipv4'\npaths = [['r1', 'r2', 'r4'], ['r1', 'r3', 'r4']]\nreturn-paths = [['r4', 'r2', 'r1']]",
+        "ebpf",
+    );
+    let address = lab.node("reflector").unwrap().address(bertrace_lab::Family::Ipv4);
+    let targets = file(&format!(
+        "[[target]]\naddress = '{address}'\nflows = 24\ninterval = '200ms'\ntimeout = '1s'"
+    ));
+    damage(&lab, "r3", "r4", 2e-6);
+    let monitor = monitor(&lab, "sender", targets.path(), "");
+    let has = |text: &str| monitor.output().contains(text);
+    wait_until("the link is blamed", || has("link-errors"));
+    lab.wire("r1", "r3").unwrap().set(|wire| wire.loss = 1.0);
+    wait_until("flows are silent", || has("silent-flows"));
+    std::thread::sleep(std::time::Duration::from_secs(5));
+    assert!(!has("no path has it"), "{}", monitor.output());
+}

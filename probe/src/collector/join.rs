@@ -85,7 +85,7 @@ impl Join {
         Some(self.agenda.last_key_value()?.0.0)
     }
 
-    /// The next passage that is due at `now`.
+    /// The next passage that is due at `now`. One that cannot be used has no points.
     pub fn take(&mut self, now: Duration, ber_bit: u8) -> Option<Passage> {
         let key @ (way, number) =
             self.agenda.first_entry().filter(|entry| entry.key().0 <= now)?.remove();
@@ -104,8 +104,14 @@ impl Join {
             };
             points.resize(points.len().max(hop + 1), Point::default());
             let counts = (number.is_some() && !is_spoilt).then_some((record.packets, *witness));
+            let known = points[hop];
+            if known.role == Some(Role::Transit) && known.seen.entries.identity != record.identity {
+                // The batch has taken several routes, and none of its counts compare.
+                points.clear();
+                break;
+            }
             // A host can run a transit node and a reflector, and a datagram can come twice.
-            if points[hop].counts.is_none_or(|(known, _)| known < record.packets) {
+            if known.counts.is_none_or(|(packets, _)| packets < record.packets) {
                 points[hop] = Point { counts, ..point(record, ber_bit) };
             }
         }

@@ -185,3 +185,26 @@ fn only_allowed_exporters_are_heard() {
     assert_eq!(from("198.51.100.1:1"), Refused::NotAllowed);
     assert!(matches!(from("[::ffff:192.0.2.1]:1"), Refused::Malformed(_)));
 }
+
+#[test]
+fn a_batch_that_took_two_routes_shows_no_loss() {
+    let mut chain = Chain::new();
+    chain.probe(1, [Unseen; 5]);
+    for (start, at_second_hop) in [(0, &[(2, 10)][..]), (1000, &[(2, 4), (9, 6)])] {
+        let nodes = [0, 1, 3, 4].map(|hop| (hop, hop as u32, 10)).into_iter();
+        for (hop, id, packets) in
+            nodes.chain(at_second_hop.iter().map(|&(id, packets)| (2, id, packets)))
+        {
+            let mut record = record(hop, 1, 0);
+            (record.subject, record.packets) =
+                (Subject::Batch(1, [start, start + 1000]), [packets; 2]);
+            record.identity = Some(Identity { node_id: Some(id), ..Identity::default() });
+            // Each node has the ports of the last packet that it saw.
+            record.ends[0].set_port(hop as u16 + 1);
+            chain.writers[hop].add(&record);
+            chain.send(hop, true).unwrap();
+        }
+    }
+    let report = chain.probe(20, [Unseen; 5]).report();
+    assert_eq!((lost(&report), report.sent), (vec![Some(0); 4], 10));
+}

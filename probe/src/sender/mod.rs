@@ -115,7 +115,7 @@ pub struct Sender {
     composer: Composer,
     /// `None` once it is clear that the path, or this process, cannot carry a trace.
     shape: Option<Shape>,
-    /// `None` then too, and if no probe is to be marked.
+    /// `None` if no probe is to be marked.
     marker: Option<Marker>,
     support: Support,
     hops: [usize; 2],
@@ -238,8 +238,6 @@ impl Sender {
             self.results.notes.retain(|&note| note == Note::NoRawPermission);
             (self.shape, self.support) =
                 (self.settings.shape().filter(|_| may_trace), Support::wanted(&self.settings));
-            self.marker =
-                self.marker.or((may_trace && self.settings.marking.is_on()).then(Marker::default));
             (self.exploration, self.rounds) = (Some(Exploration::new(now.elapsed)), 0);
         }
         self.results.start_round(&self.settings);
@@ -447,8 +445,11 @@ impl Sender {
         let Some(exploration) = self.exploration.take() else { return };
         let (dropped, could_trace) =
             (exploration.dropped(), self.exploring_layout(true).has_header());
-        if dropped.trace && could_trace {
-            (self.shape, self.marker) = (None, None);
+        if dropped.trace && self.marker.is_some() {
+            // The marks stay, since they show where such probes end.
+            self.results.notes.insert(Note::MarksDropped);
+        } else if dropped.trace && could_trace {
+            self.shape = None;
             self.results.notes.insert(Note::HeadersDropped);
         }
         if self.is_open() && !exploration.passes_zero_checksum() {

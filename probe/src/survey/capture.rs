@@ -36,13 +36,9 @@ impl Capture {
     /// STAMP, and the reflector's port; otherwise only its Hop-by-Hop header is read.
     pub fn add(&mut self, packet: &Datagram, stamp: Option<(Mode, u16)>, time: Duration) {
         let ends = [packet.source, packet.destination];
-        let way = match stamp {
-            Some((_, port)) => Way::new(Method::Capture, ends, 0, port),
-            None => Way {
-                is_stamp: false,
-                ..Way::new(Method::Capture, ends.map(|end| SocketAddr::new(end.ip(), 0)), 0, 0)
-            },
-        };
+        let (ends, port) = stamp
+            .map_or((ends.map(|end| SocketAddr::new(end.ip(), 0)), 0), |(_, port)| (ends, port));
+        let way = Way::new(Method::Capture, ends, 0, port);
         let (types, mode) = (self.code_points, stamp.map(|(mode, _)| mode));
         let is_damaged = |mode| {
             Check::find(packet.payload, mode, types.check).is_some_and(|check| {

@@ -44,11 +44,10 @@ pub(crate) struct Point {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Way {
     pub method: Method,
-    /// The sender and the target, whichever way the packets go.
+    /// The sender and the target, whichever way the packets go. The ports are 0 unless it is STAMP.
     pub ends: [SocketAddr; 2],
     pub flow_id: u32,
     pub direction: Direction,
-    pub is_stamp: bool,
 }
 
 impl Way {
@@ -65,12 +64,14 @@ impl Way {
         } else {
             ([source, destination], Direction::Forward)
         };
-        Self { method, ends, flow_id, direction, is_stamp: ends[1].port() == stamp_port }
+        let is_stamp = ends[1].port() == stamp_port;
+        // A flow of other traffic can have many ports.
+        let ends = if is_stamp { ends } else { ends.map(|end| SocketAddr::new(end.ip(), 0)) };
+        Self { method, ends, flow_id, direction }
     }
 
     fn keys(&self) -> (TestKey, (u32, u16)) {
-        let target = (self.ends[1].ip(), if self.is_stamp { self.ends[1].port() } else { 0 });
-        ((self.ends[0].ip(), target.into(), self.method), (self.flow_id, self.ends[0].port()))
+        ((self.ends[0].ip(), self.ends[1], self.method), (self.flow_id, self.ends[0].port()))
     }
 }
 
@@ -112,7 +113,7 @@ pub(crate) struct Survey {
     capacity: usize,
     tests: BTreeMap<TestKey, BTreeMap<(u32, u16), Flow>>,
     stations: usize,
-    /// The passages that found no room.
+    /// The passages that found no room, or could not be used.
     pub left_out: u64,
 }
 
@@ -131,7 +132,7 @@ impl Survey {
         let (test, flow) = passage.way.keys();
         let is_full = self.stations >= self.capacity
             || self.tests.get(&test).is_some_and(|flows| flows.len() >= MAX_FLOWS_PER_TEST);
-        if is_full && !self.knows(&passage.way) {
+        if passage.points.is_empty() || (is_full && !self.knows(&passage.way)) {
             self.left_out += 1;
             return;
         }

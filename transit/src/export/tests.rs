@@ -100,3 +100,29 @@ fn a_packet_that_never_leaves_is_told_from_one_whose_departure_was_missed() {
         (904, Vec::new())
     );
 }
+
+#[test]
+fn a_marked_export_is_not_exported() {
+    let dex = Dex { namespace: 0, trace_type: TraceType::new(0), flow_id: None, sequence: None };
+    let collector = std::net::UdpSocket::bind("[::1]:0").unwrap();
+    let SocketAddr::V6(address) = collector.local_addr().unwrap() else { panic!() };
+    let watcher = Watcher::start(bertrace_counters::Settings::default()).unwrap();
+    let exporter = Exporter::for_sender(
+        ExportSettings::new(address.into()),
+        NodeSettings::default(),
+        &watcher,
+    )
+    .unwrap();
+    let (mut header, counts) = (Vec::new(), exporter.counts());
+    Marks { dex: Some(dex), altmark: None }.add_to(&mut header);
+    for port in [address.port(), 862] {
+        exporter.notebook().sent(
+            &header,
+            [address, SocketAddrV6::new(*address.ip(), port, 0, 0)],
+            255,
+            1,
+        );
+    }
+    drop(exporter);
+    assert_eq!(counts.to_string(), "sent=1 rate-limited=0 incomplete=0 unsent=0");
+}

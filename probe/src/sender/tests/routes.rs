@@ -253,3 +253,22 @@ fn a_path_that_dies_is_searched_again() {
     assert_eq!((silence.probes, silence.last_router.unwrap().hop), (20 - report.received, 1));
     assert!(silence.last_reply_s.is_some() && report.verdict == Verdict::Inconclusive);
 }
+
+#[test]
+fn marks_are_numbered_come_back_and_leave_the_trace_readable() {
+    use bertrace_wire::marks::Marks;
+    let marking = Marking { dex_every: 4.try_into().ok(), altmark: true, flow_id: 5 };
+    let (mut network, mut replies) = (Network::new(3), Vec::new());
+    let settings = SenderSettings { marking, lists: Some(Vec::new()), ..SenderSettings::default() };
+    let report = network.run(settings.clone(), |network, reply| {
+        replies.push(Marks::find(&reply.hop_by_hop, None));
+        deliver(network, reply)
+    });
+    let numbers: Vec<_> = replies.iter().filter_map(|marks| marks.dex?.sequence).collect();
+    let marks: Vec<_> = replies.iter().filter_map(|marks| marks.altmark).collect();
+    assert_eq!((numbers, marks.len(), report.verdict), (vec![0, 1, 2, 3, 4], 20, Verdict::Clean));
+    assert_eq!(marks.iter().filter(|mark| mark.delay).count(), 4, "one in each second");
+
+    let report = Network { drops_headers: true, ..Network::new(3) }.run(settings, deliver);
+    assert!(report.received == 0 && has_note(&report, Note::MarksDropped));
+}
