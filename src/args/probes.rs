@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use bertrace_probe::{AccessSettings, Inquiry, ResidualSettings, Route, SenderSettings};
 use bertrace_wire::ioam::Allocation;
 use bertrace_wire::lists::List;
@@ -260,6 +260,10 @@ impl ProbeArgs {
         settings.residual = self.residual.settings(self.stamp.pattern());
         let (marking, args) = (&mut settings.marking, &self.marking);
         marking.dex_every = args.dex_every.or(args.dex.then_some(NonZeroU32::MIN));
+        ensure!(
+            args.flow_id.is_none() || args.altmark || marking.dex_every.is_some(),
+            "a flow ID needs --dex or --altmark"
+        );
         (marking.altmark, marking.flow_id) =
             (args.altmark, args.flow_id.unwrap_or(marking.flow_id));
         self.session.apply(&mut settings);

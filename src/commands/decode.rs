@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use bertrace_packet::Sniffer;
 
 use crate::args::DecodeArgs;
@@ -57,10 +57,17 @@ pub fn run(args: &DecodeArgs) -> Result<ExitCode> {
 }
 
 fn sniff(interface: &str, output: &mut Output) -> Result<()> {
-    let failed = || format!("cannot capture on {interface:?} (it needs root or CAP_NET_RAW)");
+    let failed = |cause: io::Error| {
+        let hint = if cause.kind() == ErrorKind::PermissionDenied {
+            " (it needs root or CAP_NET_RAW)"
+        } else {
+            ""
+        };
+        anyhow!("cannot capture on {interface:?}{hint}: {cause}")
+    };
     let sniffer =
         Sniffer::open(Some(interface).filter(|&name| name != "any"), Duration::from_millis(100))
-            .with_context(failed)?;
+            .map_err(failed)?;
     let (shutdown, mut buffer) = (Shutdown::listen()?, vec![0; 1 << 17]);
     tell!("Capturing on {interface:?}.");
     while !shutdown.flag.load(Ordering::Relaxed) {

@@ -14,6 +14,8 @@ const MAX_BLOCK_LEN: usize = 4 << 20;
 const CHUNK_LEN: usize = 1 << 16;
 const MAX_INTERFACES: usize = 65_536;
 const GZIP: [u8; 2] = [0x1F, 0x8B];
+/// With microseconds, with nanoseconds, and with a longer packet header.
+const PCAP: [u32; 3] = [0xA1B2_C3D4, 0xA1B2_3C4D, 0xA1B2_CD34];
 const PCAPNG: [u8; 4] = [0x0A, 0x0D, 0x0D, 0x0A];
 
 struct Interface {
@@ -38,6 +40,14 @@ impl Format {
             Self::NotKnown if bytes.starts_with(&PCAPNG) => {
                 *self = Self::Pcapng { is_big_endian: false, interfaces: Vec::new() };
                 self.parse(bytes)
+            }
+            Self::NotKnown
+                if !PCAP.iter().any(|magic| {
+                    bytes.starts_with(&magic.to_le_bytes())
+                        || bytes.starts_with(&magic.to_be_bytes())
+                }) =>
+            {
+                Err(nom::Err::Failure(PcapError::HeaderNotRecognized))
             }
             Self::NotKnown => {
                 let (rest, header) = pcap_parser::parse_pcap_header(bytes)?;

@@ -84,8 +84,12 @@ impl Decoder {
         })
     }
 
-    /// The reflector's port, if the packet goes to it or comes from it.
+    /// The reflector's port, if the packet goes to it or comes from it. The datagrams with which a
+    /// sender asks routers for their addresses are too short for STAMP.
     fn stamp_port(&self, packet: &Packet) -> Option<u16> {
+        if packet.payload.len() < bertrace_wire::stamp::MIN_TWAMP_REQUEST_LEN && !packet.is_cut {
+            return None;
+        }
         packet
             .ends
             .iter()

@@ -102,6 +102,7 @@ impl<'a> Link<'a> {
             Some(Hop { name: Some(name), .. }) => name.clone(),
             Some(Hop { address: Some(address), .. }) => address.to_string(),
             Some(Hop { node_id: Some(id), .. }) => format!("node {id}"),
+            Some(_) if position == hops.len() => "next node".into(),
             // The ways out and back can differ, so a place on one says nothing of the other.
             Some(_) => format!("{} router {position}", if is_forward { "fwd" } else { "rev" }),
         }

@@ -290,11 +290,16 @@ fn remarks(report: &Report) -> Vec<Paragraph> {
     let paragraph = |(link, remark, paths): (Link, &Remark, _)| {
         let title = match remark.kind {
             RemarkKind::Congestion => "Congestion",
-            RemarkKind::Loss | RemarkKind::NodeLoss => "Loss",
+            RemarkKind::Loss => "Loss",
+            RemarkKind::MissingRecords => "Missing records",
             RemarkKind::FewErrors => "Errors",
             _ => "Too little evidence",
         };
-        let text = format!("{title} {}: {}.", place(&link, remark.first_hop, paths), remark.reason);
+        let text = if remark.kind == RemarkKind::NodeLoss {
+            format!("Loss inside {} ({}): {}.", link.node(link.hop), link.direction, remark.reason)
+        } else {
+            format!("{title} {}: {}.", place(&link, remark.first_hop, paths), remark.reason)
+        };
         Paragraph {
             tone: Tone::Doubtful,
             text,

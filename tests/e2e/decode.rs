@@ -43,9 +43,15 @@ fn the_replies_of_a_trace_give_its_table_again() {
     let lab = lab("[[wire]]\nfrom = 'r1'\nto = 'r2'\nber = 2e-6", "ebpf");
     trace_until(&lab, "", |report| all_measured(report) && report["verdict"] == "bad-link");
     let wire = lab.wire("r1", "sender").unwrap();
+    let out = lab.wire("sender", "r1").unwrap();
     wire.record();
+    out.record();
     let own = trace(&lab, "--ask all --dex --altmark");
     let capture = pcap(wire.record().iter().map(|frame| &frame.bytes));
+    let frames = out.record();
+    let both = [&capture, &pcap(frames.iter().map(|frame| &frame.bytes))[24..]].concat();
+    let whole = lines(&decode(&both, "--json --summary")).pop().unwrap();
+    assert_eq!((whole["paths"].as_array().unwrap().len(), hops(&whole, "forward").len()), (1, 4));
     let mut packets = lines(&decode(&capture, "--json"));
     let report = packets.pop().unwrap();
     assert_eq!(
@@ -137,7 +143,7 @@ fn a_faulty_file_gives_what_was_read_and_the_cause() {
         (&next_generation[..next_generation.len() - 9], 4, "cut off after 4 whole packets"),
         (&zipped[..zipped.len() - 4], 5, "cut off after 5 whole packets"),
         (&[], 0, "it is empty"),
-        (b"This is a letter, and no capture at all.", 0, "neither pcap nor pcapng"),
+        (b"A letter.", 0, "neither pcap nor pcapng"),
     ] {
         let output = decode(bytes, "--json");
         assert!(

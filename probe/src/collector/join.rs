@@ -12,8 +12,6 @@ use crate::survey::{Passage, Point, Way, Witness};
 
 /// How many records can wait. The second half of the room is for the flows that are known.
 const MAX_RECORDS: usize = 65_536;
-/// A source that ends exports its batch at once, and the others up to two periods later.
-const LONGEST_PERIOD: Duration = Duration::from_mins(1);
 
 /// The DEX sequence number, or the batch's start.
 type Key = (Way, Option<u64>);
@@ -59,10 +57,9 @@ impl Join {
             if self.records >= if is_known { MAX_RECORDS } else { MAX_RECORDS / 2 } {
                 return false;
             }
+            // A source that ends exports its batch at once, and the others up to two periods later.
             let period = match record.0.subject {
-                Subject::Batch(_, [start, end]) => {
-                    Duration::from_millis(end.saturating_sub(start)).min(LONGEST_PERIOD)
-                }
+                Subject::Batch(_, [start, end]) => Duration::from_millis(end.saturating_sub(start)),
                 _ => Duration::ZERO,
             };
             self.arrivals += 1;

@@ -6,7 +6,7 @@ mod join;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use bertrace_wire::ipfix::{Elements, Header, Item, Role};
+use bertrace_wire::ipfix::{Elements, Header, Item, Record, Role, Subject};
 use bertrace_wire::{CodePoints, stamp};
 use exporters::Exporters;
 use ipnet::IpNet;
@@ -60,6 +60,9 @@ pub enum Refused {
     /// It has records of something else.
     #[error("it has records that are not of DEX or AltMark, or use other enterprise elements")]
     Foreign,
+    /// Its batches are not as long as the collector's, so their counts compare with no others.
+    #[error("its --mark-period is not the collector's")]
+    OtherPeriod,
     /// A table is full.
     #[error("the collector is full")]
     NoRoom,
@@ -113,7 +116,7 @@ impl Collector {
         let count = result.err().map(|refused| match refused {
             Refused::NotAllowed => Count::NotAllowed,
             Refused::Malformed(_) => Count::Malformed,
-            Refused::Foreign => Count::Foreign,
+            Refused::Foreign | Refused::OtherPeriod => Count::Foreign,
             Refused::NoRoom => Count::NoRoom,
         });
         count.inspect(|&count| self.counts[count as usize] += 1);
@@ -134,6 +137,12 @@ impl Collector {
             .ok_or(Refused::NoRoom)??
         {
             match item {
+                Item::Record(Record { subject: Subject::Batch(_, [start, end]), .. })
+                    if Duration::from_millis(end.wrapping_sub(start))
+                        != settings.code_points.mark_period =>
+                {
+                    result = Err(Refused::OtherPeriod)
+                }
                 Item::Record(record) => {
                     let Some(key) = join::key(&record, settings.port) else { continue };
                     if self.join.add(

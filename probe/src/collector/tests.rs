@@ -127,11 +127,15 @@ fn a_link_that_drops_everything_is_named() {
 #[test]
 fn a_missing_record_is_no_lost_packet() {
     for fate in [RateLimited, Lost, Silent] {
-        for fates in [[Sent, Sent, fate, Sent, Sent], [Sent, Sent, fate, fate, fate]] {
-            let report = Chain::new().probe(5, [Sent; 5]).probe(50, fates).report();
+        for (last, verdict) in [(Sent, Verdict::Clean), (fate, Verdict::Inconclusive)] {
+            let report =
+                Chain::new().probe(5, [Sent; 5]).probe(50, [Sent, Sent, fate, last, last]).report();
+            assert_eq!((lost(&report), report.verdict), (vec![Some(0); 4], verdict));
+            let remarks: Vec<_> =
+                report.remarks.iter().map(|remark| (remark.kind, remark.hop)).collect();
             assert_eq!(
-                (lost(&report), report.last_seen.len(), report.verdict),
-                (vec![Some(0); 4], 0, Verdict::Clean)
+                remarks,
+                Vec::from_iter((last != Sent).then_some((RemarkKind::MissingRecords, 2)))
             );
         }
     }
@@ -207,4 +211,12 @@ fn a_batch_that_took_two_routes_shows_no_loss() {
     }
     let report = chain.probe(20, [Unseen; 5]).report();
     assert_eq!((lost(&report), report.sent), (vec![Some(0); 4], 10));
+}
+
+#[test]
+fn a_batch_of_another_period_is_refused() {
+    let (mut chain, mut record) = (Chain::new(), record(1, 1, 0));
+    record.subject = Subject::Batch(1, [0, 2000]);
+    chain.probe(1, [Unseen; 5]).writers[1].add(&record);
+    assert_eq!(chain.send(1, true), Err(Refused::OtherPeriod));
 }

@@ -55,6 +55,8 @@ pub enum RemarkKind {
     Loss,
     /// The receiving node did not send packets on.
     NodeLoss,
+    /// The receiving node's exports have stopped coming, or come only in part.
+    MissingRecords,
     /// The link has errors, but its alarm is not raised.
     FewErrors,
     /// Too few replies showed an alarm, or damaged padding.

@@ -101,13 +101,14 @@ impl Capture {
                 || node.entries.errors.is_some()
                 || node.entries.identity.is_some()
         };
-        if !has_trace
-            && !nodes.iter().any(|node| has_written(node) || node.entries.has_room)
-            && !self.survey.knows(&way)
-        {
+        if has_trace || nodes.iter().any(|node| has_written(node) || node.entries.has_room) {
+            nodes.pop_if(|last| !has_arrived && !has_written(last));
+        } else if self.survey.knows(&way) && !has_arrived {
+            // It is only counted, since its TTL may have started anywhere.
+            nodes.truncate(1);
+        } else {
             return;
         }
-        nodes.pop_if(|last| !has_arrived && !has_written(last));
         let mut points: Vec<_> =
             nodes.into_iter().map(|seen| Point { seen, ..Point::default() }).collect();
         points

@@ -83,6 +83,8 @@ pub(super) struct Station {
     pub node_loss: Loss,
     /// Those that it did not send on, and those that it was the last to send on.
     pub ended: [Ended; 2],
+    /// Those that it was the last to report, while the next node's records were not all coming.
+    pub unconfirmed: Ended,
 }
 
 impl Station {
@@ -92,6 +94,8 @@ impl Station {
         for (own, other) in self.ended.iter_mut().zip(&other.ended) {
             own.add(other.packets, other.sequences.iter().copied());
         }
+        self.unconfirmed
+            .add(other.unconfirmed.packets, other.unconfirmed.sequences.iter().copied());
         if other.span.first_hop == self.span.first_hop {
             add_to(&mut self.span.in_round, other.span.in_round.sent, other.span.in_round.lost);
         }
@@ -108,6 +112,8 @@ pub(super) struct Route {
     pub seen: [Duration; 2],
     /// The packets that have left the last known node, and when the first did.
     pub beyond: Option<(u64, Duration)>,
+    /// The latest packets in a row that were unconfirmed.
+    pub unconfirmed: u64,
 }
 
 fn identity(point: &Point) -> Option<Identity> {
@@ -193,6 +199,7 @@ impl Route {
 
     fn count(&mut self, passage: &Passage, is_reliable: Reliability) {
         let mut next: Option<(usize, u64)> = None;
+        let run = std::mem::take(&mut self.unconfirmed);
         for (hop, point) in passage.points.iter().enumerate().rev() {
             let Some(([came, went], _)) = point.counts else { continue };
             // What a later node has counted must have passed here.
@@ -206,7 +213,11 @@ impl Route {
                 _ if went == 0 => continue,
                 (Some(arrival), _) => arrival,
                 (None, Some((next, witness))) if is_reliable(&witness, passage.time) => (next, 0),
-                (None, Some(_)) => continue,
+                (None, Some(_)) => {
+                    self.unconfirmed = run.saturating_add(went);
+                    self.stations[hop].unconfirmed.add(went, passage.sequence);
+                    continue;
+                }
                 (None, None) => {
                     let (packets, _) = self.beyond.get_or_insert((0, passage.time));
                     *packets = packets.saturating_add(went);
@@ -223,7 +234,8 @@ impl Route {
         self.passages = 0;
         for station in &mut self.stations {
             station.evidence.start_round();
-            (station.span.in_round, station.node_loss, station.ended) = Default::default();
+            (station.span.in_round, station.node_loss, station.ended, station.unconfirmed) =
+                Default::default();
         }
     }
 }

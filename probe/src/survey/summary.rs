@@ -22,6 +22,8 @@ struct Pair {
     ports: BTreeSet<u16>,
     /// For each direction, whether what has left its last known node is known not to have arrived.
     is_cut: [bool; 2],
+    /// Whether the sender is known to get no replies.
+    is_unanswered: bool,
 }
 
 fn pairs_of(flow: &Flow, port: u16, method: Method) -> Vec<Pair> {
@@ -39,14 +41,24 @@ fn pairs_of(flow: &Flow, port: u16, method: Method) -> Vec<Pair> {
         };
         routes.iter().rev().filter(move |route| route.passages >= least).map(trimmed)
     });
+    let mut kept: [Route; 2] = Default::default();
     let pair = || {
         let routes = ways.each_mut().map(Iterator::next);
-        let routes =
-            routes.iter().any(Option::is_some).then(|| routes.map(Option::unwrap_or_default))?;
+        routes.iter().find(|route| route.is_some())?;
+        // A direction that has had fewer routes kept to its oldest while the other changed.
+        kept.iter_mut()
+            .zip(routes)
+            .for_each(|(kept, route)| *kept = route.unwrap_or_else(|| std::mem::take(kept)));
+        let routes = kept.clone();
         let beyond = routes.each_ref().map(|route| route.beyond.map_or(0, |(packets, _)| packets));
         let is_cut = [beyond[0].min(flow.unanswered), beyond[1]]
             .map(|lost| flow.has_source && lost >= LOSSES_NEEDED);
-        Some(Pair { routes, ports: [port].into_iter().filter(|&port| port != 0).collect(), is_cut })
+        Some(Pair {
+            routes,
+            ports: [port].into_iter().filter(|&port| port != 0).collect(),
+            is_cut,
+            is_unanswered: flow.has_source && flow.unanswered >= LOSSES_NEEDED,
+        })
     };
     std::iter::from_fn(pair).collect()
 }
@@ -103,14 +115,17 @@ fn hops(route: &Route, destination: IpAddr, method: Method) -> Vec<Hop> {
 
 fn path(pair: &Pair, ends: [IpAddr; 2], method: Method) -> Path {
     let [out, back] = &pair.routes;
-    let times =
-        || pair.routes.iter().filter(|route| route.passages > 0).flat_map(|route| route.seen);
+    let times = |end: usize| {
+        pair.routes.iter().filter(|route| route.passages > 0).map(move |route| route.seen[end])
+    };
+    let first = times(0).max().unwrap_or_default();
     let mut path = Path {
         forward: hops(out, ends[1], method),
         reverse: hops(back, ends[0], method),
         source_ports: pair.ports.iter().copied().collect(),
         replies: back.passages,
-        seen_s: [times().min(), times().max()].map(|time| time.unwrap_or_default().as_secs_f64()),
+        seen_s: [first, times(1).min().unwrap_or_default().max(first)]
+            .map(|time| time.as_secs_f64()),
         clocks_differ: false,
         complete: [out.reaches_end, back.reaches_end].into(),
     };
@@ -121,8 +136,7 @@ fn path(pair: &Pair, ends: [IpAddr; 2], method: Method) -> Path {
 /// Adds what the loss of packets says of one direction of a path.
 fn judge_loss(report: &mut Report, path: usize, direction: Direction, pair: &Pair) {
     let (route, is_cut) = (&pair.routes[direction as usize], pair.is_cut[direction as usize]);
-    let blame = |first_hop, hop, or_beyond, reason| {
-        Suspect {
+    let blame = |first_hop, hop, or_beyond, reason| Suspect {
         path,
         direction,
         hop,
@@ -132,8 +146,10 @@ fn judge_loss(report: &mut Report, path: usize, direction: Direction, pair: &Pai
         frame_loss: Some(1.0),
         passed_on_from: None,
         or_beyond,
-        next_step: "Check the carrier and the light at both ends, the neighbour entry and the queue at the sending end, and any switch between them.".into(),
-    }
+        next_step: format!(
+            "Check {}the carrier and the light at both ends, the neighbour entry and the queue at the sending end, and any switch between them.",
+            if or_beyond { "that the target's reflector runs. Then check " } else { "" }
+        ),
     };
     for (hop, station) in route.stations.iter().enumerate() {
         let is_open = hop + 1 == route.len() && route.beyond.is_some();
@@ -149,6 +165,31 @@ fn judge_loss(report: &mut Report, path: usize, direction: Direction, pair: &Pai
                 lost: !(left && is_open) || is_cut,
                 packets,
                 sequences,
+            });
+        }
+        if route.unconfirmed >= LOSSES_NEEDED && station.unconfirmed.packets > 0 {
+            let (packets, sequences) = (
+                station.unconfirmed.packets,
+                station.unconfirmed.sequences.iter().copied().collect(),
+            );
+            let lost = direction == Direction::Forward && pair.is_unanswered;
+            report.last_seen.push(LastSeen {
+                path,
+                direction,
+                hop,
+                left: true,
+                lost,
+                packets,
+                sequences,
+            });
+            report.remarks.push(Remark {
+                path,
+                direction,
+                first_hop: hop + 1,
+                hop: hop + 1,
+                kind: RemarkKind::MissingRecords,
+                reason: format!("no later node has reported {packets} packets, but the next exporter has fallen silent or is losing records"),
+                next_step: "Check the receiving node, its --export-rate and its way to the collector. If that way leads over this link, the link may be dead.".into(),
             });
         }
         if station.span.drops_everything() {
@@ -173,14 +214,31 @@ fn judge_loss(report: &mut Report, path: usize, direction: Direction, pair: &Pai
                 hop,
                 kind: RemarkKind::NodeLoss,
                 reason: format!(
-                    "{} of {} packets reached the receiving node, and were not sent on",
+                    "{} of {} packets came in, and were not sent on",
                     station.node_loss.lost, station.node_loss.sent
                 ),
-                next_step: "Check that node's routes, its firewall and the MTU of its way out."
-                    .into(),
+                next_step:
+                    "Check its routes and its firewall, and the carrier and the MTU of its way out."
+                        .into(),
             });
         }
     }
+}
+
+/// Behind a link that drops everything, or a node that has fallen silent, nothing can be measured.
+fn drop_remarks_behind_breaks(report: &mut Report) {
+    let dead = report.suspects.iter().filter(|suspect| suspect.cause == Cause::TotalLoss);
+    let silent = report.remarks.iter().filter(|remark| remark.kind == RemarkKind::MissingRecords);
+    let breaks: Vec<_> = dead
+        .map(|suspect| (suspect.path, suspect.direction, suspect.first_hop))
+        .chain(silent.map(|remark| (remark.path, remark.direction, remark.hop)))
+        .collect();
+    report.remarks.retain(|remark| {
+        remark.kind == RemarkKind::MissingRecords
+            || !breaks.iter().any(|&(path, direction, hop)| {
+                (path, direction) == (remark.path, remark.direction) && hop <= remark.hop
+            })
+    });
 }
 
 pub(super) fn report(
@@ -203,16 +261,7 @@ pub(super) fn report(
             .into_iter()
             .for_each(|direction| judge_loss(&mut report, path, direction, pair));
     }
-    // Behind a link that drops everything there is nothing to measure.
-    let suspects = &report.suspects;
-    report.remarks.retain(|remark| {
-        let is_behind = |suspect: &Suspect| {
-            (suspect.cause, suspect.path, suspect.direction)
-                == (Cause::TotalLoss, remark.path, remark.direction)
-                && suspect.first_hop <= remark.hop
-        };
-        !suspects.iter().any(is_behind)
-    });
+    drop_remarks_behind_breaks(&mut report);
     let is_cleared = |path: &Path| {
         let is_whole = path.complete.forward && (path.complete.reverse || target.port() == 0);
         is_whole
@@ -225,7 +274,10 @@ pub(super) fn report(
     report.verdict = if !report.suspects.is_empty() {
         Verdict::BadLink
     } else if report.paths.iter().all(is_cleared)
-        && report.remarks.iter().all(|remark| remark.kind != RemarkKind::NodeLoss)
+        && report
+            .remarks
+            .iter()
+            .all(|remark| !matches!(remark.kind, RemarkKind::NodeLoss | RemarkKind::MissingRecords))
     {
         Verdict::Clean
     } else {
