@@ -81,6 +81,9 @@ pub struct TransitArgs {
     /// The UDP port of the probes
     #[arg(short = 'P', long, default_value_t = PORT, value_parser = clap::value_parser!(u16).range(1..))]
     pub port: u16,
+    /// Fill the TLVs of these addresses or prefixes only, and export only their packets [default: any]
+    #[arg(long, value_name = "PREFIX", value_delimiter = ',', value_parser = shared::prefix)]
+    pub allow: Vec<ipnet::IpNet>,
     #[command(flatten)]
     pub metrics: MetricsArgs,
     #[command(flatten)]

@@ -17,6 +17,7 @@ pub fn run(args: &TransitArgs) -> Result<ExitCode> {
     (settings.node, settings.counters) =
         (args.node.settings(), args.counters.settings(&args.interfaces)?);
     (settings.node.port, settings.export) = (args.port, args.export.settings()?);
+    settings.allow.clone_from(&args.allow);
     settings.engine = match args.engine {
         Engine::Auto => EngineChoice::Auto,
         Engine::Ebpf => EngineChoice::Ebpf,

@@ -6,6 +6,7 @@ mod command_line;
 mod counters;
 mod decode;
 mod demo;
+mod edge;
 mod export;
 mod guest;
 mod interop;

@@ -112,9 +112,11 @@ fn vlans_wireguard_and_ip_tunnels_are_links() {
 
 fn links_of_other_kinds(engine: &str) {
     let mut scenario = scenario("routers = 1", engine);
-    // With --export, this kernel's verifier sees all of the program.
+    // With these flags, this kernel's verifier sees all of the program.
     scenario.transit_args =
-        ["vlan", "wg", "tunnel", "--export", "::1", "--engine", engine].map(String::from).into();
+        ["vlan", "wg", "tunnel", "--export", "::1", "--allow", "::/0", "--engine", engine]
+            .map(String::from)
+            .into();
     scenario.reflect_args.clear();
     let lab = start(&scenario, Medium::Veth);
     for (node, host) in [("sender", 1), ("r1", 2)] {

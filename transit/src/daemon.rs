@@ -6,9 +6,11 @@ use std::sync::Arc;
 
 use bertrace_counters::text;
 use crossbeam::channel::{Receiver, select};
+use ipnet::IpNet;
 use parking_lot::Mutex;
 
 use crate::ebpf::Ebpf;
+use crate::edge::{AllowList, MAX_PREFIXES};
 use crate::export::Notes;
 use crate::userspace::Userspace;
 use crate::{
@@ -55,6 +57,8 @@ pub struct Settings {
     pub tc_hook: TcHook,
     /// Where it exports to. Without this, DEX and AltMark are ignored.
     pub export: Option<ExportSettings>,
+    /// The sources whose TLVs it fills and whose packets it exports; any if there are none.
+    pub allow: Vec<IpNet>,
 }
 
 /// A way to get at forwarded packets. Dropping it removes all that it installed.
@@ -89,16 +93,23 @@ impl Daemon {
     /// Starts editing packets.
     pub fn start(settings: &Settings) -> Result<Self, Error> {
         settings.node.validate()?;
+        if settings.allow.len() > MAX_PREFIXES {
+            let (field, value) = ("the number of allowed prefixes", settings.allow.len());
+            return Err(bertrace_wire::Error::Invalid { field, value, rule: "at most 1024" }.into());
+        }
+        let allow = AllowList(settings.allow.clone());
         let claim = instance::claim()?;
         let watcher = Watcher::for_namespace(settings.counters.clone(), settings.node.namespace)?;
         let exports = settings.export.is_some();
         let ports = watcher.ports();
         let ebpf = || {
-            Ebpf::start(&settings.node, settings.tc_hook, exports, &ports)
+            Ebpf::start(&settings.node, settings.tc_hook, exports, &allow, &ports)
                 .map(|engine| Box::new(engine) as _)
         };
-        let userspace =
-            || Userspace::start(settings.node, exports, &ports).map(|engine| Box::new(engine) as _);
+        let userspace = || {
+            Userspace::start(settings.node, exports, &allow, &ports)
+                .map(|engine| Box::new(engine) as _)
+        };
         let mut engine: Box<dyn Engine> = match settings.engine {
             EngineChoice::Ebpf => ebpf()?,
             EngineChoice::Userspace => userspace()?,

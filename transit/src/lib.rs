@@ -7,6 +7,7 @@
 
 mod daemon;
 mod ebpf;
+mod edge;
 mod entry;
 mod export;
 mod flows;

@@ -12,6 +12,7 @@ use bertrace_wire::stamp::{self, Mode, Request};
 use bertrace_wire::{CodePoints, ErrorsWord, Timestamp, checksum};
 use etherparse::Ipv6Header;
 
+use crate::edge::AllowList;
 use crate::flows::{Flow, Flows, Side};
 use crate::packet::Ip;
 use crate::{Outcome, Port, Tally};
@@ -97,6 +98,7 @@ impl Payload<'_> {
 #[derive(Debug)]
 pub struct Node {
     settings: NodeSettings,
+    allow: AllowList,
     flows: Flows,
     tally: Tally,
 }
@@ -104,7 +106,11 @@ pub struct Node {
 impl Node {
     /// A node that has seen no packet.
     pub fn new(settings: NodeSettings) -> Self {
-        Self { settings, flows: Flows::new(), tally: Tally::default() }
+        Self::with_allow_list(settings, AllowList::default())
+    }
+
+    pub(crate) fn with_allow_list(settings: NodeSettings, allow: AllowList) -> Self {
+        Self { settings, allow, flows: Flows::new(), tally: Tally::default() }
     }
 
     /// Its settings.
@@ -208,12 +214,14 @@ impl Node {
     fn lists(
         &self,
         payload: &[u8],
+        ends: [SocketAddr; 2],
         direction: Direction,
     ) -> Result<Option<(Request, Lists)>, Outcome> {
         let Ok(base) = Request::parse(payload, Mode::Unauthenticated) else { return Ok(None) };
         match Lists::find(payload, &self.settings.code_points, direction) {
             Ok(lists) if lists.is_empty() => Ok(None),
             Ok(lists) if lists.is_sealed() => Err(Outcome::TlvsSealed),
+            Ok(_) if !self.allow.has_probe(ends, direction) => Err(Outcome::TlvsNotAllowed),
             Ok(lists) => Ok(Some((base, lists))),
             Err(_) => Err(Outcome::TlvsMalformed),
         }
@@ -226,7 +234,7 @@ impl Node {
         direction: Direction,
         time: u64,
     ) -> Option<Arrival> {
-        let (base, lists) = self.lists(payload, direction).ok()??;
+        let (base, lists) = self.lists(payload, ends, direction).ok()??;
         let count = lists
             .has(List::Loss)
             .then(|| self.flows.count(Flow { ends, ssid: base.ssid }, Side::Ingress));
@@ -260,7 +268,7 @@ impl Node {
         direction: Direction,
         departure: Departure,
     ) -> Option<Outcome> {
-        let (base, lists) = match self.lists(payload.bytes, direction) {
+        let (base, lists) = match self.lists(payload.bytes, ends, direction) {
             Ok(found) => found?,
             Err(outcome) => return Some(outcome),
         };

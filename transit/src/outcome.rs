@@ -32,11 +32,13 @@ pub enum Outcome {
     EditFailed = 10,
     /// The kernel had made the node's entry, and only the BER was put into it.
     TraceShared = 11,
+    /// The probe is not on the allow-list.
+    TlvsNotAllowed = 12,
 }
 
 impl Outcome {
     /// Every outcome, with its name.
-    pub(crate) const ALL: [(Self, &str); 12] = [
+    pub(crate) const ALL: [(Self, &str); 13] = [
         (Self::TraceFilled, "trace-filled"),
         (Self::TraceOverflow, "trace-overflow"),
         (Self::TraceForeign, "trace-foreign"),
@@ -49,6 +51,7 @@ impl Outcome {
         (Self::HeaderMalformed, "header-malformed"),
         (Self::EditFailed, "edit-failed"),
         (Self::TraceShared, "trace-shared"),
+        (Self::TlvsNotAllowed, "tlvs-not-allowed"),
     ];
 }
 

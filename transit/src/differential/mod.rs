@@ -15,6 +15,7 @@ use generate::Generator;
 use rand::SeedableRng;
 
 use crate::ebpf::{Clock, Program, program_name};
+use crate::edge::AllowList;
 use crate::export::{FlowCounts, Notes, Sighting};
 use crate::flows::Side;
 use crate::packet::Ip;
@@ -30,6 +31,7 @@ struct Bench {
     node: Node,
     ports: Ports,
     notebook: Notebook,
+    allow: AllowList,
 }
 
 impl Bench {
@@ -103,8 +105,14 @@ impl Bench {
 
         let ports = [ingress, EGRESS].map(|index| self.ports.get(index, Instant::now()));
         let (arrival, unedited) = (self.node.arrive(input, start), lower_ttl(input.to_vec()));
-        self.notebook.passing(input, Side::Ingress, [ingress, ingress, 0], start);
-        self.notebook.passing(&unedited, Side::Egress, [ingress, ingress, EGRESS], start);
+        self.notebook.passing(input, &self.allow, Side::Ingress, [ingress, ingress, 0], start);
+        self.notebook.passing(
+            &unedited,
+            &self.allow,
+            Side::Egress,
+            [ingress, ingress, EGRESS],
+            start,
+        );
         let [theirs, ours] = self.notes().map(|notes| {
             let timeless = |(dex, sighting): (_, Sighting)| {
                 assert!(
@@ -211,16 +219,22 @@ impl Clocks {
     }
 }
 
-fn agree(seed: u64, settings: NodeSettings, lifetime: Duration) {
-    let program = Program::load(&settings, true).expect("this test needs root");
+fn agree(seed: u64, settings: NodeSettings, lifetime: Duration, allow: &[&str]) {
+    let allow = AllowList(allow.iter().map(|prefix| prefix.parse().unwrap()).collect());
+    let program = Program::load(&settings, true, &allow).expect("this test needs root");
     let ports = Ports {
         entries: [].into(),
         has_members: false,
         host: Ids::default(),
         expires: Instant::now() + lifetime,
     };
-    let mut bench =
-        Bench { program, node: Node::new(settings), ports, notebook: Notebook::new(&settings) };
+    let mut bench = Bench {
+        program,
+        node: Node::with_allow_list(settings, allow.clone()),
+        ports,
+        notebook: Notebook::new(&settings),
+        allow,
+    };
     for index in [7, 70_000] {
         let errors = [0x9027_100D, 0xB027_100A, 0x9027_100C, 0xC000_0010];
         bench.set_port(Port {
@@ -256,7 +270,8 @@ fn agree(seed: u64, settings: NodeSettings, lifetime: Duration) {
     for (outcome, name) in Outcome::ALL {
         assert_eq!(
             tally.get(outcome) > 100,
-            outcome != Outcome::EditFailed,
+            outcome != Outcome::EditFailed
+                && (outcome != Outcome::TlvsNotAllowed || !bench.allow.0.is_empty()),
             "the packets must reach {name}: {tally}"
         );
     }
@@ -264,11 +279,11 @@ fn agree(seed: u64, settings: NodeSettings, lifetime: Duration) {
 
 #[test]
 fn the_engines_agree_with_default_settings() {
-    agree(1, NodeSettings::default(), Duration::from_hours(1));
+    agree(1, NodeSettings::default(), Duration::from_hours(1), &[]);
 }
 
 #[test]
-fn the_engines_agree_with_other_code_points() {
+fn the_engines_agree_with_other_code_points_and_an_allow_list() {
     let mut settings = NodeSettings {
         node_id: Some(0x00AB_CDEF),
         namespace: 123,
@@ -277,10 +292,15 @@ fn the_engines_agree_with_other_code_points() {
     };
     (settings.code_points.ber_bit, settings.code_points.lists) = (21, [200, 13, 251, 245, 99]);
     (settings.code_points.ber_pattern, settings.code_points.check) = (14, 240);
-    agree(2, settings, Duration::from_hours(1));
+    agree(
+        2,
+        settings,
+        Duration::from_hours(1),
+        &["192.0.2.1/32", "192.0.2.2/32", "1.0.0.0/8", "100::/8", "202::/16"],
+    );
 }
 
 #[test]
 fn the_engines_agree_when_the_readings_are_stale() {
-    agree(3, NodeSettings { node_id: Some(0), ..NodeSettings::default() }, Duration::ZERO);
+    agree(3, NodeSettings { node_id: Some(0), ..NodeSettings::default() }, Duration::ZERO, &[]);
 }

@@ -16,6 +16,7 @@ use clsact::Clsact;
 pub(crate) use program::{Clock, Program, name as program_name};
 
 use crate::daemon::Engine;
+use crate::edge::AllowList;
 use crate::export::Notes;
 use crate::flows::Side;
 use crate::port::Entry;
@@ -41,6 +42,7 @@ impl Ebpf {
         settings: &NodeSettings,
         hook: TcHook,
         exports: bool,
+        allow: &AllowList,
         ports: &Ports,
     ) -> Result<Self, Error> {
         let use_tcx = match hook {
@@ -49,8 +51,11 @@ impl Ebpf {
             }
             hook => hook == TcHook::Tcx,
         };
-        let mut engine =
-            Self { hooks: HashMap::new(), program: Program::load(settings, exports)?, use_tcx };
+        let mut engine = Self {
+            hooks: HashMap::new(),
+            program: Program::load(settings, exports, allow)?,
+            use_tcx,
+        };
         let mut problems = engine.follow(ports);
         // Where nothing at all can be attached, the cause is the host and not one interface.
         if engine.hooks.values().all(|hooks| hooks.links.iter().all(Option::is_none))

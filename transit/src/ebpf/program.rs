@@ -1,7 +1,9 @@
 //! The loaded programs and their maps. The layouts are those of `bpf/shared.h`.
 
+use std::net::IpAddr;
 use std::time::Instant;
 
+use aya::maps::lpm_trie::{Key, LpmTrie};
 use aya::maps::{Array, HashMap, MapData, PerCpuArray, ProgramArray};
 use aya::programs::{ProgramError, SchedClassifier};
 use aya::{EbpfLoader, include_bytes_aligned};
@@ -10,6 +12,7 @@ use nix::time::{ClockId, clock_gettime};
 
 use super::failure;
 use super::notes::{KernelNotes, RING_LEN};
+use crate::edge::{AllowList, MAX_PREFIXES};
 use crate::export::MAX_FLOWS;
 use crate::flows::{self, Side};
 use crate::port::Entry;
@@ -80,7 +83,7 @@ pub(crate) struct Program {
 }
 
 impl Program {
-    pub fn load(settings: &NodeSettings, exports: bool) -> Result<Self, Error> {
+    pub fn load(settings: &NodeSettings, exports: bool, allow: &AllowList) -> Result<Self, Error> {
         if cfg!(target_endian = "big") {
             return Err(Error::Ebpf("is built for little-endian machines only".into()));
         }
@@ -89,6 +92,7 @@ impl Program {
         let ber_bit = settings.code_points.ber_bit.into();
         let global = [
             exports.into(),
+            (!allow.0.is_empty()).into(),
             settings.code_points.mark_period.as_millis() as u32,
             settings.namespace.into(),
             settings.port.into(),
@@ -108,8 +112,10 @@ impl Program {
             .map_max_entries("FLOWS", flows::CAPACITY.get() as u32)
             .map_max_entries("MARKED_FLOWS", if exports { MAX_FLOWS as u32 } else { 1 })
             .map_max_entries("SIGHTINGS", if exports { RING_LEN } else { 1 })
+            .map_max_entries("ALLOWED", MAX_PREFIXES as u32)
             .load(OBJECT)
             .map_err(|cause| failed(&cause))?;
+        store_allow_list(&mut object, allow)?;
         let mut map = |name| object.take_map(name).ok_or_else(|| lacks(name));
         let ports = map("PORTS")?.try_into().map_err(|cause| failed(&cause))?;
         let brief_ports = map("BRIEF_PORTS")?.try_into().map_err(|cause| failed(&cause))?;
@@ -214,6 +220,24 @@ impl Program {
         }
         Ok(tally)
     }
+}
+
+fn store_allow_list(object: &mut aya::Ebpf, allow: &AllowList) -> Result<(), Error> {
+    let failed = |cause| failure("cannot store its allow-list", &cause, "");
+    let map = object.map_mut("ALLOWED").ok_or_else(|| lacks("ALLOWED"))?;
+    let mut trie: LpmTrie<_, [u8; 20], u8> = map.try_into().map_err(failed)?;
+    for prefix in &allow.0 {
+        // `struct prefix`, behind its length.
+        let mut key = [0; 20];
+        match prefix.network() {
+            IpAddr::V4(address) => key[4..8].copy_from_slice(&address.octets()),
+            IpAddr::V6(address) => {
+                key.copy_from_slice(&[&1_u32.to_ne_bytes()[..], &address.octets()].concat())
+            }
+        }
+        trie.insert(&Key::new(32 + u32::from(prefix.prefix_len()), key), 1, 0).map_err(failed)?;
+    }
+    Ok(())
 }
 
 /// The verifier's refusal has the same error number as a lack of rights, but comes with a log.

@@ -11,6 +11,7 @@ use etherparse::Ipv6Header;
 use parking_lot::Mutex;
 
 use crate::NodeSettings;
+use crate::edge::AllowList;
 use crate::flows::Side;
 use crate::packet::Ip;
 
@@ -137,14 +138,21 @@ impl Notebook {
     }
 
     /// Notes an IP packet that passes through. See [`Sighting`] for the `interfaces`.
-    pub(crate) fn passing(&self, packet: &[u8], side: Side, interfaces: [u32; 3], time: u64) {
+    pub(crate) fn passing(
+        &self,
+        packet: &[u8],
+        allow: &AllowList,
+        side: Side,
+        interfaces: [u32; 3],
+        time: u64,
+    ) {
         let Some(ip) =
             Ip::parse(packet).filter(|ip| ip.has_hop_by_hop && ip.holds_hop_by_hop(packet))
         else {
             return;
         };
         let hop_limit = ip.ttl.saturating_sub((side == Side::Ingress).into());
-        if let Some(ends) = ip.ipv6_ends(packet) {
+        if let Some(ends) = ip.ipv6_ends(packet).filter(|_| allow.has(ip.addresses[0])) {
             self.note(
                 &packet[Ipv6Header::LEN..],
                 Sighting { role: Role::Transit, side, ends, hop_limit, interfaces, time },

@@ -21,6 +21,7 @@ use resend::Resender;
 use rules::Rules;
 
 use crate::daemon::Engine;
+use crate::edge::AllowList;
 use crate::export::Notes;
 use crate::flows::Side;
 use crate::{Error, Node, NodeSettings, Notebook, Outcome, Port, Ports, Tally, unix_nanos};
@@ -35,6 +36,7 @@ struct Shared {
     tally: Mutex<Tally>,
     stopping: AtomicBool,
     notebook: Option<Notebook>,
+    allow: AllowList,
 }
 
 pub(crate) struct Userspace {
@@ -44,7 +46,12 @@ pub(crate) struct Userspace {
 }
 
 impl Userspace {
-    pub fn start(settings: NodeSettings, exports: bool, ports: &Arc<Ports>) -> Result<Self, Error> {
+    pub fn start(
+        settings: NodeSettings,
+        exports: bool,
+        allow: &AllowList,
+        ports: &Arc<Ports>,
+    ) -> Result<Self, Error> {
         let mut queue = Queue::open().map_err(|cause| {
             Error::Userspace(format!("cannot open a packet queue: {cause}. {NEEDS}"))
         })?;
@@ -69,12 +76,13 @@ impl Userspace {
             ports: RwLock::new(Arc::clone(ports)),
             tally: Mutex::default(),
             stopping: AtomicBool::new(false),
+            allow: allow.clone(),
             notebook: exports.then(|| Notebook::new(&settings)),
         });
         let theirs = Arc::clone(&shared);
-        let worker = std::thread::Builder::new()
-            .name("queue".into())
-            .spawn(move || work(queue, &resender, Node::new(settings), &theirs));
+        let worker = std::thread::Builder::new().name("queue".into()).spawn(move || {
+            work(queue, &resender, Node::with_allow_list(settings, theirs.allow.clone()), &theirs)
+        });
         let mut engine =
             Self { rules, shared, worker: Some(worker.map_err(|cause| stopped(&cause))?) };
         engine.update(ports)?;
@@ -146,7 +154,7 @@ fn work(
             let note = |packet: &[u8], member| {
                 let interfaces = [place.ingress, member, place.egress];
                 shared.notebook.iter().for_each(|notebook| {
-                    notebook.passing(packet, place.side, interfaces, unix_nanos())
+                    notebook.passing(packet, &shared.allow, place.side, interfaces, unix_nanos())
                 });
             };
             if place.side == Side::Ingress {

@@ -2,6 +2,7 @@
  * The Rust side of these maps is ../notes.rs. */
 #pragma once
 
+#include "edge.h"
 #include "trace.h"
 
 #define DEX_OPTION 0x11
@@ -149,7 +150,7 @@ __noinline int note_marks(struct __sk_buff *skb, struct pass *pass)
 		if (!next_mark(skb, &marks))
 			break;
 	}
-	if (!marks.dex && !marks.has_altmark)
+	if ((!marks.dex && !marks.has_altmark) || !is_allowed(skb, pass, SOURCE_END))
 		return 0;
 	bool departs = pass->side == EGRESS;
 	__u32 ingress = skb->ingress_ifindex;

@@ -23,6 +23,7 @@ enum outcome {
 	HEADER_MALFORMED,
 	EDIT_FAILED,
 	TRACE_SHARED,
+	TLVS_NOT_ALLOWED,
 	OUTCOMES,
 	/* Not counted: the packet has no such part, or a search found it. */
 	NOTHING = OUTCOMES,
@@ -37,6 +38,7 @@ enum side { INGRESS, EGRESS };
 
 struct settings {
 	__u32 exports;
+	__u32 has_allow_list;
 	__u32 mark_period_ms;
 	__u32 namespace;
 	__u32 port;

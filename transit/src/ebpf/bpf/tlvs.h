@@ -1,6 +1,7 @@
 /* The Hop-by-Hop STAMP TLVs. */
 #pragma once
 
+#include "edge.h"
 #include "padding.h"
 
 #define MAX_TLVS 32
@@ -197,6 +198,8 @@ __noinline int edit_tlvs(struct __sk_buff *skb, struct pass *pass)
 	int result = find_lists(skb, &lists);
 	if (result != FOUND)
 		return result;
+	if (!is_allowed(skb, pass, SOURCE_END) || (lists.is_reply && !is_allowed(skb, pass, DESTINATION_END)))
+		return TLVS_NOT_ALLOWED;
 
 	/* On the egress side the TTL has been lowered. */
 	__u32 hop = 256 - pass->ttl - pass->side, half = 8 * pass->side, at;
