@@ -46,8 +46,9 @@ pub fn heading(report: &Report) -> String {
         let replies =
             if report.received > 0 { format!(", {} back", report.received) } else { String::new() };
         return format!(
-            "{method}, {source} to {}: {} packets out{flows}{replies}",
-            report.target, report.sent
+            "{method}, {source} to {}: {} out{flows}{replies}",
+            report.target,
+            packets(report.sent)
         );
     }
     let mut heading = format!(
@@ -113,12 +114,11 @@ fn last_seen(report: &Report, last: &LastSeen) -> String {
         if last.lost { "Lost, and last seen" } else { "Last seen" },
         if last.left { "leaving" } else { "entering" },
     );
-    format!(
-        "{title} {side} {node} ({path}{}): {} packet{}.{numbers}",
-        last.direction,
-        last.packets,
-        if last.packets == 1 { "" } else { "s" }
-    )
+    format!("{title} {side} {node} ({path}{}): {}.{numbers}", last.direction, packets(last.packets))
+}
+
+fn packets(count: u64) -> String {
+    format!("{count} packet{}", if count == 1 { "" } else { "s" })
 }
 
 /// The suspects, or else the verdict.

@@ -36,7 +36,7 @@ fn assert_names_the_default_fault(table: &str) {
 fn root_gets_the_ebpf_engine() {
     let (table, log) = demo(command("bertrace demo"));
     assert_names_the_default_fault(&table);
-    assert!(log.contains("on the ebpf engine"), "{log}");
+    assert!(log.matches("on the ebpf engine.").count() == 1, "{log}");
 }
 
 #[test]

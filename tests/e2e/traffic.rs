@@ -59,6 +59,11 @@ fn a_bulk_transfer_arrives_whole_with_every_trace_filled(engine: &str) {
                 == Some("0")
         );
         let log = stop(&mut lab, "r2", Signal::SIGTERM);
+        // The eBPF engine has seen merged packets. A queue gets them as segments.
+        assert!(
+            engine != "ebpf" || counted(&log, "trace-filled") < data.len() as u64 / 1300,
+            "{log}"
+        );
         assert_eq!(
             ["trace-overflow", "trace-malformed"].map(|name| counted(&log, name)),
             [0; 2],

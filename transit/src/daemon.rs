@@ -139,7 +139,8 @@ impl Daemon {
         };
         daemon.log_interfaces(&ports);
         let id = settings.node.node_ids(&ports.get(0, ports.expires)).0.unwrap_or_default();
-        tracing::info!("running on the {} engine, as node {id}", daemon.engine.name());
+        tracing::info!("the node ID is {id}");
+        tracing::info!("running on the {} engine", daemon.engine.name());
         Ok(daemon)
     }
 
