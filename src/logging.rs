@@ -3,6 +3,7 @@
 use std::fmt::Arguments;
 use std::io::Write;
 
+use bertrace_counters::text::printable;
 use tracing::Level;
 
 /// Like `eprintln!`, but a terminal that is gone is no reason to panic.
@@ -16,6 +17,12 @@ pub(crate) use tell;
 /// The same for part of a line.
 pub fn write(text: Arguments) {
     let _ = std::io::stderr().write_fmt(text);
+}
+
+/// An error with its causes. Messages quote files and names, so they pass through the same filter
+/// as all such text.
+pub fn describe(error: &anyhow::Error) -> String {
+    format!("{error:#}").lines().map(printable).collect::<Vec<_>>().join("\n")
 }
 
 /// For a daemon: every event, with its time.

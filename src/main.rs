@@ -36,10 +36,7 @@ fn main() -> ExitCode {
         Command::Demo(args) => commands::demo::run(&args),
     };
     result.unwrap_or_else(|error| {
-        // Messages quote files and names, so they pass through the same filter as all such text.
-        let lines: Vec<_> =
-            format!("{error:#}").lines().map(bertrace_counters::text::printable).collect();
-        tell!("bertrace: {}", lines.join("\n"));
+        tell!("bertrace: {}", logging::describe(&error));
         ExitCode::from(USAGE)
     })
 }

@@ -58,6 +58,11 @@ pub fn printable(name: impl AsRef<OsStr>) -> String {
     text
 }
 
+/// Counts for a log, as in `sent=3 unsent=0`.
+pub fn counts<'a>(counts: impl Iterator<Item = (&'a str, u64)>) -> String {
+    counts.map(|(name, count)| format!("{name}={count}")).collect::<Vec<_>>().join(" ")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

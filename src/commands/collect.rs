@@ -81,13 +81,10 @@ pub fn run(args: &CollectArgs) -> Result<ExitCode> {
             break;
         }
     }
-    let counts: Vec<_> = receiver
-        .collector
-        .lock()
-        .outcomes()
-        .map(|(name, count)| format!("{name}={count}"))
-        .collect();
-    tracing::info!("stopped: {}", counts.join(" "));
+    tracing::info!(
+        "stopped: {}",
+        bertrace_counters::text::counts(receiver.collector.lock().outcomes())
+    );
     let worst = [Verdict::BadLink, Verdict::Inconclusive, Verdict::Clean]
         .into_iter()
         .find(|verdict| verdicts.contains(verdict));

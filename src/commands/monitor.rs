@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
-use bertrace_counters::text::printable;
 use bertrace_transit::Watcher;
 use crossbeam::channel::{Receiver, Sender, bounded, select, tick, unbounded};
 use parking_lot::Mutex;
@@ -130,8 +129,7 @@ impl Books {
     fn reload(&mut self, plan: Result<Plan>) -> Vec<Value> {
         self.fleet.lock().is_reloaded = plan.is_ok();
         let keep_going = |error: anyhow::Error| {
-            let lines: Vec<_> = format!("{error:#}").lines().map(printable).collect();
-            tracing::error!("the old targets stay: {}", lines.join("\n"));
+            tracing::error!("the old targets stay: {}", logging::describe(&error));
             Vec::new()
         };
         plan.map_or_else(keep_going, |plan| self.adopt(plan))

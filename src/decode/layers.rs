@@ -29,7 +29,7 @@ fn u16_at(bytes: &[u8], at: usize) -> Option<u16> {
 
 impl<'a> Frame<'a> {
     /// Its VLAN IDs, and its IP packet if it has one. `Err` has a link type that is not known.
-    pub fn unwrap(&self) -> Result<(Vec<u16>, &'a [u8]), u16> {
+    pub fn contents(&self) -> Result<(Vec<u16>, &'a [u8]), u16> {
         let ip = Some(EtherType::IPV6.0);
         let (mut ether_type, mut at) = match self.link_type {
             LinkType::Stripped(ether_type) => (Some(ether_type), 0),

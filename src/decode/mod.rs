@@ -60,7 +60,7 @@ impl Decoder {
         self.packets += 1;
         self.first = self.first.or(frame.time);
         let (vlans, bytes) =
-            frame.unwrap().map_err(|link_type| self.unknown_links.insert(link_type)).ok()?;
+            frame.contents().map_err(|link_type| self.unknown_links.insert(link_type)).ok()?;
         let packets = || std::iter::successors(Packet::parse(bytes), Packet::inner).take(MAX_DEPTH);
         packets().find(|packet| {
             options::has_any(packet.hop_by_hop)

@@ -148,9 +148,7 @@ impl Fleet {
         (state.ends, state.hop, state.seen) = (ends(link, link.hop), hop.clone(), now);
         state.congested = link.is_congested().then_some(now).or(state.congested);
         if let Some(more) = hop.loss {
-            let loss = state.loss.get_or_insert_default();
-            (loss.sent, loss.lost) =
-                (loss.sent.saturating_add(more.sent), loss.lost.saturating_add(more.lost));
+            state.loss.get_or_insert_default().absorb(more);
         }
         if state.witnesses.len() < MAX_WITNESSES {
             state.witnesses.insert(target.into());

@@ -77,7 +77,6 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let counts = Outcome::ALL.map(|(outcome, name)| format!("{name}={}", self.get(outcome)));
-        f.write_str(&counts.join(" "))
+        f.write_str(&bertrace_counters::text::counts(self.outcomes()))
     }
 }

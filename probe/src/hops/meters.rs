@@ -51,18 +51,12 @@ impl LossMeter {
         // A count that did not grow belongs to a node that restarted, or forgot the test.
         if let Some((sent @ 1.., arrived @ 1..)) = growth.filter(|(sent, arrived)| arrived <= sent)
         {
-            self.total = Loss {
-                sent: self.total.sent.saturating_add(sent),
-                lost: self.total.lost.saturating_add(sent - arrived),
-            };
+            self.total.absorb(Loss { sent, lost: sent - arrived });
         }
     }
 
     pub fn absorb(&mut self, other: &Self) {
-        self.total = Loss {
-            sent: self.total.sent + other.total.sent,
-            lost: self.total.lost + other.total.lost,
-        };
+        self.total.absorb(other.total);
     }
 
     /// A meter that goes on from the same counts, with no loss yet.

@@ -1,7 +1,7 @@
 //! What one packet shows of one node.
 
 use bertrace_wire::ioam::{BerField, NodeData, Search, Trace};
-use bertrace_wire::lists::{Entries, INITIAL_TTL, Identity};
+use bertrace_wire::lists::{Entries, INITIAL_TTL, Identity, List, Lists};
 
 /// One node, as one reply shows it.
 #[derive(Debug, Clone, Copy, Default)]
@@ -13,6 +13,17 @@ pub(crate) struct Seen {
     pub traced: Option<(Identity, Option<BerField>)>,
     /// Whether the trace had run out of room before it.
     pub is_past_trace: bool,
+}
+
+impl Seen {
+    /// What the node at `hop` has written into the `lists` of a `payload`.
+    pub fn listed(lists: &Lists, payload: &[u8], hop: usize) -> Self {
+        Self {
+            entries: lists.read(payload, hop),
+            is_listed: lists.slot(List::Identity, hop).is_some(),
+            ..Self::default()
+        }
+    }
 }
 
 /// The TTL with which a packet that has `ttl` started: 255, or one of the other usual values.

@@ -45,8 +45,6 @@ impl ServerCounts {
 
 impl fmt::Display for ServerCounts {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let counts: Vec<_> =
-            self.outcomes().map(|(name, count)| format!("{name}={count}")).collect();
-        f.write_str(&counts.join(" "))
+        f.write_str(&bertrace_counters::text::counts(self.outcomes()))
     }
 }

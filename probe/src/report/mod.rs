@@ -275,3 +275,11 @@ pub struct Loss {
     /// Those of them that did not reach the second.
     pub lost: u64,
 }
+
+impl Loss {
+    /// Adds further probes. Counts from outside can be anything, so the sums saturate.
+    pub fn absorb(&mut self, other: Self) {
+        (self.sent, self.lost) =
+            (self.sent.saturating_add(other.sent), self.lost.saturating_add(other.lost));
+    }
+}

@@ -1,6 +1,6 @@
 //! Takes one reply apart into what each hop wrote.
 
-use bertrace_wire::lists::{Direction, INITIAL_TTL, List, Lists};
+use bertrace_wire::lists::{Direction, INITIAL_TTL, Lists};
 use bertrace_wire::{Timestamp, reflected};
 
 use super::ledger::Sent;
@@ -52,16 +52,13 @@ impl HopData {
                 .then(|| Lists::find(reply.usable, &settings.code_points, direction));
             let lists = lists.and_then(Result::ok).unwrap_or_default();
             let read = |hop| {
-                let mut entries = lists.read(reply.usable, hop);
+                let mut seen = Seen::listed(&lists, reply.usable, hop);
+                let entries = &mut seen.entries;
                 entries.times = entries.times.filter(is_possible);
                 entries.counts = entries
                     .counts
                     .filter(|counts| counts.iter().all(|&count| Some(count) <= probe.loss_count));
-                Seen {
-                    entries,
-                    is_listed: lists.slot(List::Identity, hop).is_some(),
-                    ..Seen::default()
-                }
+                seen
             };
             (0..=hops[direction as usize]).map(read).collect::<Vec<_>>()
         });

@@ -7,7 +7,7 @@ use bertrace_wire::CodePoints;
 use bertrace_wire::check::Check;
 use bertrace_wire::ioam::{Search, Trace};
 use bertrace_wire::ipfix::Role;
-use bertrace_wire::lists::{self, INITIAL_TTL, List, Lists};
+use bertrace_wire::lists::{self, INITIAL_TTL, Lists};
 use bertrace_wire::stamp::{Mode, Reply};
 use bertrace_wire::tlv::{self, flag};
 
@@ -78,11 +78,7 @@ impl Capture {
         let lists =
             Lists::find(payload, &self.code_points, lists::Direction::BOTH[direction as usize]);
         let lists = lists.ok().filter(|_| start == INITIAL_TTL).unwrap_or_default();
-        let read = |hop| Seen {
-            entries: lists.read(payload, hop),
-            is_listed: lists.slot(List::Identity, hop).is_some(),
-            ..Seen::default()
-        };
+        let read = |hop| Seen::listed(&lists, payload, hop);
         let mut nodes: Vec<_> =
             (0..=usize::from(start - ttl) + 1).take(MAX_HOPS + 1).map(read).collect();
         add_trace(&mut nodes, header, start, None, self.code_points.ber_bit);

@@ -35,10 +35,6 @@ impl Ended {
     }
 }
 
-fn add_to(loss: &mut Loss, sent: u64, lost: u64) {
-    (loss.sent, loss.lost) = (loss.sent.saturating_add(sent), loss.lost.saturating_add(lost));
-}
-
 /// The loss from the nearest earlier node that exports.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Span {
@@ -56,11 +52,11 @@ impl Span {
         } else if first_hop < self.first_hop {
             return;
         }
-        add_to(&mut self.in_round, sent, sent - arrived);
+        self.in_round.absorb(Loss { sent, lost: sent - arrived });
         self.run = self.run.saturating_add(sent);
         if arrived > 0 {
             let run = std::mem::take(&mut self.run);
-            add_to(&mut self.earlier, run, run - arrived);
+            self.earlier.absorb(Loss { sent: run, lost: run - arrived });
         }
     }
 
@@ -90,14 +86,14 @@ pub(super) struct Station {
 impl Station {
     pub fn absorb(&mut self, other: &Self) {
         self.evidence.absorb(&other.evidence);
-        add_to(&mut self.node_loss, other.node_loss.sent, other.node_loss.lost);
+        self.node_loss.absorb(other.node_loss);
         for (own, other) in self.ended.iter_mut().zip(&other.ended) {
             own.add(other.packets, other.sequences.iter().copied());
         }
         self.unconfirmed
             .add(other.unconfirmed.packets, other.unconfirmed.sequences.iter().copied());
         if other.span.first_hop == self.span.first_hop {
-            add_to(&mut self.span.in_round, other.span.in_round.sent, other.span.in_round.lost);
+            self.span.in_round.absorb(other.span.in_round);
         }
     }
 }
@@ -206,7 +202,7 @@ impl Route {
             let went = went.max(next.map_or(0, |(_, arrived)| arrived));
             let came = came.max(went);
             if point.role == Some(Role::Transit) {
-                add_to(&mut self.stations[hop].node_loss, came, came - went);
+                self.stations[hop].node_loss.absorb(Loss { sent: came, lost: came - went });
                 self.stations[hop].ended[0].add(came - went, passage.sequence);
             }
             let arrival = match (next.replace((hop, came)), self.next_witness(hop + 1)) {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use super::route::{LOSSES_NEEDED, Route};
+use super::route::{Ended, LOSSES_NEEDED, Route};
 use super::{Flow, TestKey};
 use crate::Report;
 use crate::hops::{advice, delays, localise};
@@ -153,35 +153,24 @@ fn judge_loss(report: &mut Report, path: usize, direction: Direction, pair: &Pai
     };
     for (hop, station) in route.stations.iter().enumerate() {
         let is_open = hop + 1 == route.len() && route.beyond.is_some();
-        for (left, ended) in
-            [false, true].into_iter().zip(&station.ended).filter(|(_, ended)| ended.packets > 0)
-        {
+        let last_seen = |ended: &Ended, left, lost| {
             let (packets, sequences) = (ended.packets, ended.sequences.iter().copied().collect());
-            report.last_seen.push(LastSeen {
+            (packets > 0).then_some(LastSeen {
                 path,
                 direction,
                 hop,
                 left,
-                lost: !(left && is_open) || is_cut,
-                packets,
-                sequences,
-            });
-        }
-        if route.unconfirmed >= LOSSES_NEEDED && station.unconfirmed.packets > 0 {
-            let (packets, sequences) = (
-                station.unconfirmed.packets,
-                station.unconfirmed.sequences.iter().copied().collect(),
-            );
-            let lost = direction == Direction::Forward && pair.is_unanswered;
-            report.last_seen.push(LastSeen {
-                path,
-                direction,
-                hop,
-                left: true,
                 lost,
                 packets,
                 sequences,
-            });
+            })
+        };
+        report.last_seen.extend(last_seen(&station.ended[0], false, true));
+        report.last_seen.extend(last_seen(&station.ended[1], true, !is_open || is_cut));
+        let packets = station.unconfirmed.packets;
+        if route.unconfirmed >= LOSSES_NEEDED && packets > 0 {
+            let lost = direction == Direction::Forward && pair.is_unanswered;
+            report.last_seen.extend(last_seen(&station.unconfirmed, true, lost));
             report.remarks.push(Remark {
                 path,
                 direction,

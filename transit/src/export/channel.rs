@@ -41,13 +41,7 @@ impl ExportCounts {
 
 impl fmt::Display for ExportCounts {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(
-            &self
-                .outcomes()
-                .map(|(name, count)| format!("{name}={count}"))
-                .collect::<Vec<_>>()
-                .join(" "),
-        )
+        f.write_str(&bertrace_counters::text::counts(self.outcomes()))
     }
 }
 
