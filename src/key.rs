@@ -2,12 +2,13 @@
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::sync::Once;
 
 use anyhow::{Context, Result, anyhow};
 use bertrace_counters::text;
 use bertrace_wire::Key;
 
-use crate::logging::tell;
+use crate::logging;
 
 /// Reads a key in hexadecimal. White space, and lines that start with `#`, do not count.
 pub fn read(path: &Path) -> Result<Key> {
@@ -23,7 +24,11 @@ pub fn read(path: &Path) -> Result<Key> {
     };
     let key = read().with_context(|| format!("cannot use the key file {}", path.display()))?;
     if path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o004 != 0) {
-        tell!("bertrace: warning: every user can read the key file {}", text::printable(path));
+        // Many targets can name one file.
+        static WARNING: Once = Once::new();
+        WARNING.call_once(|| {
+            logging::warn(&format!("every user can read the key file {}", text::printable(path)))
+        });
     }
     Ok(key)
 }

@@ -9,6 +9,8 @@ use crossbeam::channel::{Receiver, RecvTimeoutError, bounded};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use crate::privileges;
+
 /// The request, as a flag and as a channel that closes.
 pub struct Shutdown {
     pub flag: Arc<AtomicBool>,
@@ -31,7 +33,10 @@ impl Shutdown {
         let (mut hangups, (reload, requests)) =
             (Signals::new([SIGHUP]).context("cannot handle signals")?, bounded(1));
         // A full channel has the request already.
-        std::thread::spawn(move || hangups.forever().for_each(|_| _ = reload.try_send(())));
+        std::thread::spawn(move || {
+            privileges::keep(&[], &[]);
+            hangups.forever().for_each(|_| _ = reload.try_send(()))
+        });
         Ok((Self::on(&[SIGINT, SIGTERM])?, requests))
     }
 
@@ -40,6 +45,7 @@ impl Shutdown {
         let (flag, (open, channel)) = (Arc::new(AtomicBool::new(false)), bounded(0));
         let raised = Arc::clone(&flag);
         std::thread::spawn(move || {
+            privileges::keep(&[], &[]);
             signals.forever().next();
             raised.store(true, Ordering::Relaxed);
             drop(open);

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::ffi::OsString;
 
-use crate::{Missing, Reading, text};
+use crate::{Ber, Missing, Reading, text};
 
 /// Logs each alarm and each unreadable source once, when it begins.
 #[derive(Debug, Default)]
@@ -25,12 +25,21 @@ impl EventLog {
                     } else {
                         ("pre-FEC BER", &reading.pre_fec)
                     };
-                    let value = ber
-                        .as_ref()
-                        .map_or_else(ToString::to_string, |ber| format!("{:.1e}", ber.value));
-                    tracing::warn!("{}: alarm raised, {kind} {value}", name());
+                    let value = |ber: &Result<Ber, _>| ber.as_ref().ok().map(|ber| ber.value);
+                    tracing::warn!(
+                        event = "raise",
+                        interface = name(),
+                        ber = value(&reading.delivered),
+                        pre_fec_ber = value(&reading.pre_fec),
+                        "{}: alarm raised, {kind} {}",
+                        name(),
+                        ber.as_ref()
+                            .map_or_else(ToString::to_string, |ber| format!("{:.1e}", ber.value))
+                    );
                 }
-                (true, false) => tracing::info!("{}: alarm cleared", name()),
+                (true, false) => {
+                    tracing::info!(event = "clear", interface = name(), "{}: alarm cleared", name())
+                }
                 _ => {}
             }
             if reading.anomalous() {

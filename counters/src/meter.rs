@@ -43,6 +43,16 @@ impl Meter {
         &self.settings
     }
 
+    /// Goes on with the settings of `next`. Every window and alarm stays.
+    pub fn reconfigure(&mut self, next: Self) {
+        let other_sources = !self.settings.has_sources_of(&next.settings);
+        if other_sources {
+            self.sources = next.sources;
+        }
+        self.settings = next.settings;
+        self.gauges.values_mut().for_each(|gauge| gauge.reconfigure(&self.settings, other_sources));
+    }
+
     /// Reads all counters once, and returns a reading for each interface. It can block for as long
     /// as a driver or a file system does.
     pub fn poll(&mut self) -> Result<Vec<Reading>, Error> {

@@ -1,6 +1,7 @@
 //! Polling on a thread of its own, so that a read that stalls holds nobody up.
 
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use crate::{Meter, Reading};
@@ -18,7 +19,9 @@ pub struct Snapshot {
 /// Polls until it is dropped.
 #[derive(Debug)]
 pub struct Poller {
-    _stop: mpsc::Sender<()>,
+    next: Arc<Mutex<Option<Meter>>>,
+    /// It wakes the thread, and ends it by closing.
+    wake: mpsc::SyncSender<()>,
 }
 
 impl Poller {
@@ -27,14 +30,15 @@ impl Poller {
         mut meter: Meter,
         mut deliver: impl FnMut(Snapshot) + Send + 'static,
     ) -> std::io::Result<Self> {
-        let (stop, stopped) = mpsc::channel();
-        let (interval, lifetime) = (meter.settings().poll, meter.settings().lifetime());
+        let (wake, woken) = mpsc::sync_channel(1);
+        let poller = Self { next: Arc::default(), wake };
+        let next = Arc::clone(&poller.next);
         // The thread is never joined, because a stalled read would then hold up the exit.
         std::thread::Builder::new().name("counters".into()).spawn(move || {
             let (mut due, mut failing) = (Instant::now(), false);
             loop {
                 // The age counts from before the read, so that a slow one cannot look fresh.
-                let expires = Instant::now() + lifetime;
+                let expires = Instant::now() + meter.settings().lifetime();
                 let result = meter.poll();
                 let was_failing = std::mem::replace(&mut failing, result.is_err());
                 match result {
@@ -42,13 +46,28 @@ impl Poller {
                     Err(error) if !was_failing => tracing::warn!("{error}"),
                     Err(_) => {}
                 }
+                let interval = meter.settings().poll;
                 due = (due + interval).max(Instant::now() + interval / 2);
-                let wait = due.saturating_duration_since(Instant::now());
-                if stopped.recv_timeout(wait) != Err(RecvTimeoutError::Timeout) {
-                    break;
+                while let Some(wait) = due.checked_duration_since(Instant::now()) {
+                    if woken.recv_timeout(wait) == Err(RecvTimeoutError::Disconnected) {
+                        return;
+                    }
+                    if let Some(next) = next.lock().ok().and_then(|mut next| next.take()) {
+                        meter.reconfigure(next);
+                        due = due.min(Instant::now() + meter.settings().poll);
+                    }
                 }
             }
         })?;
-        Ok(Self { _stop: stop })
+        Ok(poller)
+    }
+
+    /// See [`Meter::reconfigure`].
+    pub fn reconfigure(&self, meter: Meter) {
+        if let Ok(mut next) = self.next.lock() {
+            *next = Some(meter);
+        }
+        // A full channel wakes the thread already.
+        let _ = self.wake.try_send(());
     }
 }

@@ -146,9 +146,20 @@ impl Settings {
         Err(Error::Setting(problem))
     }
 
-    /// How long a poll's readings hold if no later poll follows.
+    /// How long a poll's readings hold if no later poll follows: never ten seconds past the time
+    /// at which that was due.
     pub fn lifetime(&self) -> Duration {
+        self.patience().min(self.poll + Duration::from_secs(9))
+    }
+
+    /// The time in which three polls are sure to have been made.
+    pub fn patience(&self) -> Duration {
         3 * self.poll + Duration::from_secs(2)
+    }
+
+    pub(crate) fn has_sources_of(&self, other: &Self) -> bool {
+        (&self.sysfs_root, &self.procfs_root, &self.counters_dir, &self.drivers)
+            == (&other.sysfs_root, &other.procfs_root, &other.counters_dir, &other.drivers)
     }
 
     /// Whether the errors of the interface with this name are wanted.
@@ -196,6 +207,14 @@ mod tests {
         assert_eq!(delivered("eth0"), Thresholds { raise: 1e-8, reuse: 1e-9 });
         assert_eq!(delivered("eth1"), Thresholds { raise: 1e-6, reuse: 5e-7 });
         assert_eq!(delivered("swp1"), Thresholds { raise: 1e-10, reuse: 1e-11 });
+    }
+
+    #[test]
+    fn a_reading_ends_within_ten_seconds_of_a_missed_poll() {
+        let lifetime = |seconds| {
+            Settings { poll: Duration::from_secs(seconds), ..Settings::default() }.lifetime()
+        };
+        assert_eq!([1, 5, 3600].map(lifetime), [5, 14, 3609].map(Duration::from_secs));
     }
 
     #[test]

@@ -50,6 +50,8 @@ impl Process {
     ) -> Result<Self, Error> {
         // A group of its own keeps Ctrl-C away, so that the lab decides when it ends.
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0);
+        // The host's own configuration is not for the lab.
+        command.env("BERTRACE_CONFIG", "");
         die_with_parent(&mut command);
         let namespace: OwnedFd =
             namespace.as_fd().try_clone_to_owned().doing("hold a namespace")?;

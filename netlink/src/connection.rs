@@ -1,7 +1,7 @@
 //! A netlink socket, and the matching of answers to requests.
 
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use netlink_packet_core::{NLM_F_DUMP_INTR, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer};
@@ -12,7 +12,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 
 use crate::{Message, flags};
 
-/// Holds the largest datagram of any family in use: a queued packet of 64 KiB with its metadata.
+/// Holds the largest datagram of any family in use.
 const BUFFER_LEN: usize = 128 * 1024;
 /// The kernel answers within the sending call, so this only guards against waiting for ever.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
@@ -35,6 +35,12 @@ pub struct Connection {
     socket: Socket,
     sequence: u32,
     buffer: Vec<u8>,
+}
+
+impl AsFd for Connection {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
 }
 
 impl Connection {
@@ -117,9 +123,7 @@ impl Connection {
         timeout: Duration,
     ) -> io::Result<Option<impl Iterator<Item = (u16, &[u8])>>> {
         let arrived = self.fill(timeout)?;
-        Ok(arrived.then(|| {
-            split(&self.buffer).map(|message| (message.message_type(), message.payload()))
-        }))
+        Ok(arrived.then(|| messages(&self.buffer)))
     }
 
     fn fill(&mut self, timeout: Duration) -> io::Result<bool> {
@@ -137,6 +141,11 @@ impl Connection {
             }
         }
     }
+}
+
+/// The type and payload of each message in a datagram.
+pub fn messages(datagram: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    split(datagram).map(|message| (message.message_type(), message.payload()))
 }
 
 fn split(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {

@@ -10,7 +10,7 @@ mod links;
 mod message;
 mod neighbours;
 
-pub use connection::{Connection, Protocol};
+pub use connection::{Connection, Protocol, messages};
 pub use generic::Family;
 pub use links::{Link, LinkEvents, LinkIoam, LinkStats, LinkType, links};
 pub use message::{Message, attribute, attributes, flags, unsigned};

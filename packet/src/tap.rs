@@ -6,7 +6,6 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-use bertrace_wire::tlv;
 use etherparse::{LaxNetSlice, LaxSlicedPacket, TransportSlice};
 use nix::sys::socket::{LinkAddr, bind, recvfrom, setsockopt};
 use socket2::{Domain, SockFilter, Type};
@@ -99,9 +98,6 @@ impl Tap {
 
     /// The frame that held the datagram from `source` with this `payload`, if that is selected.
     pub fn find(&mut self, source: SocketAddr, payload: &[u8]) -> Option<Frame> {
-        if let Selection::Tlvs(_, mode, types) = &self.selection {
-            tlv::iter(payload, mode.base_len()).flatten().find(|tlv| types.contains(&tlv.kind))?;
-        }
         self.drain();
         let wanted = ((source.ip(), source.port()), head(payload));
         let at = self.waiting.iter().rposition(|frame| (frame.source, frame.head) == wanted)?;

@@ -18,7 +18,7 @@ mod survey;
 pub use clock::{ClockQuality, Now};
 pub use collector::{Collector, CollectorSettings, Refused};
 pub use datagram::{Datagram, Outgoing};
-pub use net::{Prober, Progress, Route, Server, ServerCounts, TestId, trace};
+pub use net::{Prober, Progress, Route, Server, ServerControl, ServerCounts, TestId, trace};
 pub use protection::Authentication;
 pub use reflector::{Answered, Disclosure, Ignored, Provisioned, Reflector, ReflectorSettings};
 pub use report::Report;

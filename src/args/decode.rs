@@ -28,7 +28,7 @@ pub struct DecodeArgs {
     /// Print a line of JSON for each packet, and for each report
     #[arg(short, long)]
     pub json: bool,
-    /// A TOML file with the names of nodes and interfaces
+    /// A TOML file with the names of nodes and interfaces [default: that of --config]
     #[arg(long, value_name = "FILE")]
     pub names: Option<PathBuf>,
     /// The UDP port of IPFIX

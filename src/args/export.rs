@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use bertrace_probe::CollectorSettings;
 use bertrace_transit::ExportSettings;
 use bertrace_wire::ipfix::{self, Element, Elements};
@@ -13,7 +13,7 @@ use bertrace_wire::stamp;
 use clap::{Args, value_parser};
 use ipnet::IpNet;
 
-use super::shared::{DomainArgs, MetricsArgs, duration, prefix};
+use super::shared::{DaemonArgs, DomainArgs, duration, prefix};
 use super::target::{Target, address_with_port};
 
 #[derive(Debug, Args)]
@@ -33,6 +33,11 @@ pub struct ExportArgs {
 }
 
 impl ExportArgs {
+    pub fn validate(&self) -> Result<()> {
+        Ok(self.ipfix.elements().validate()?)
+    }
+
+    /// It can wait for the resolver.
     pub fn settings(&self) -> Result<Option<ExportSettings>> {
         let Some(target) = &self.export else { return Ok(None) };
         let ipv6 = self.export_source.map(|source| source.is_ipv6());
@@ -102,11 +107,11 @@ pub struct CollectArgs {
     /// Do not look up the ends' names
     #[arg(short, long)]
     pub no_dns: bool,
-    /// A TOML file with the names of nodes and interfaces
+    /// A TOML file with the names of nodes and interfaces [default: that of --config]
     #[arg(long, value_name = "FILE")]
     pub names: Option<PathBuf>,
     #[command(flatten)]
-    pub metrics: MetricsArgs,
+    pub daemon: DaemonArgs,
     #[command(flatten)]
     ipfix: IpfixArgs,
     #[command(flatten)]
@@ -114,11 +119,18 @@ pub struct CollectArgs {
 }
 
 impl CollectArgs {
-    pub fn settings(&self) -> CollectorSettings {
+    pub fn settings(&self) -> Result<CollectorSettings> {
+        let rounds = Duration::from_secs(1)..=Duration::from_hours(1);
+        ensure!(
+            rounds.contains(&self.round),
+            "the round is {:?}, but must be from 1s to 1h",
+            self.round
+        );
         let mut settings = CollectorSettings::default();
         (settings.allow, settings.wait, settings.port) = (self.allow.clone(), self.wait, self.port);
         (settings.code_points, settings.elements) =
             (self.domain.code_points(), self.ipfix.elements());
-        settings
+        settings.validate()?;
+        Ok(settings)
     }
 }

@@ -3,27 +3,36 @@
 mod decode;
 mod export;
 mod monitor;
+mod operate;
 mod probes;
 mod reflect;
 mod shared;
 mod stamp;
 mod target;
 mod trace;
+mod transit;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use bertrace_counters::Pattern;
-use bertrace_wire::stamp::PORT;
-use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
+use anyhow::Result;
+use bertrace_counters::{Meter, Pattern};
+use clap::{
+    Arg, ArgMatches, Args, CommandFactory, FromArgMatches, Parser, Subcommand, value_parser,
+};
 pub use decode::DecodeArgs;
 pub use export::{CollectArgs, ExportArgs};
 pub use monitor::MonitorArgs;
+pub use operate::{CheckArgs, Role, StatusArgs};
 pub use probes::ProbeArgs;
 pub use reflect::ReflectArgs;
-pub use shared::{CounterArgs, MetricsArgs, NodeArgs};
+pub use shared::{CounterArgs, DaemonArgs, LogFormat, NodeArgs, shared_flags};
 pub use target::Target;
 pub use trace::TraceArgs;
+pub use transit::{Engine, TransitArgs};
+
+use crate::config::{Config, DEFAULT_PATH, SECTIONS};
+use crate::decode::Decoder;
 
 /// Names the link that corrupts bits, and its direction.
 #[derive(Debug, Parser)]
@@ -60,52 +69,29 @@ pub enum Command {
     Decode(DecodeArgs),
     /// Show this host's readings
     Counters(CountersArgs),
+    /// Ask the running daemons for their engine, readings, alarms and counts
+    #[command(
+        after_help = "Exit status: 0 no alarm, 1 an alarm is raised, 2 wrong call, 3 none is running or one does not answer"
+    )]
+    Status(StatusArgs),
+    /// Test this host and the configuration, and say how to mend each finding
+    #[command(
+        after_help = "Exit status: 0 no problem, though perhaps warnings; 1 a problem; 2 wrong call"
+    )]
+    Check(CheckArgs),
     /// Build a lab in network namespaces, damage a link, and trace it
     #[command(
         after_help = "Exit status: 0 if the damaged links, and no others, were named; 1 if not; 2 on an error"
     )]
     Demo(DemoArgs),
-}
-
-#[derive(Debug, Args)]
-pub struct TransitArgs {
-    /// Act on packets received on these interfaces; globs such as 'eth*' are allowed
-    #[arg(value_name = "IFACE", required = true)]
-    pub interfaces: Vec<Pattern>,
-    /// How packets are edited; auto takes eBPF where it can
-    #[arg(long, default_value = "auto")]
-    pub engine: Engine,
-    /// How the eBPF programs are attached; auto takes tcx from Linux 6.6
-    #[arg(long, value_name = "HOOK", default_value = "auto")]
-    pub tc_hook: Hook,
-    /// The UDP port of the probes
-    #[arg(short = 'P', long, default_value_t = PORT, value_parser = clap::value_parser!(u16).range(1..))]
-    pub port: u16,
-    /// Fill the TLVs of these addresses or prefixes only, and export only their packets [default: any]
-    #[arg(long, value_name = "PREFIX", value_delimiter = ',', value_parser = shared::prefix)]
-    pub allow: Vec<ipnet::IpNet>,
-    #[command(flatten)]
-    pub metrics: MetricsArgs,
-    #[command(flatten)]
-    pub node: NodeArgs,
-    #[command(flatten)]
-    pub export: ExportArgs,
-    #[command(flatten)]
-    pub counters: CounterArgs,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Engine {
-    Auto,
-    Ebpf,
-    Userspace,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Hook {
-    Auto,
-    Tcx,
-    Clsact,
+    /// Print the completions for a shell
+    Completions {
+        /// The shell that is to read them
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages into a directory
+    #[command(hide = true)]
+    ManPages { dir: PathBuf },
 }
 
 #[derive(Debug, Args)]
@@ -142,16 +128,64 @@ pub struct DemoArgs {
     pub list: bool,
 }
 
-/// Parses the arguments, or ends the process with help or an error.
-pub fn parse(mut args: Vec<OsString>) -> Command {
+/// The whole command line. Every command that has settings takes them from a file too.
+pub fn cli() -> clap::Command {
+    let config = Arg::new("config")
+        .long("config")
+        .value_name("FILE")
+        .value_parser(value_parser!(PathBuf))
+        .help_heading(None)
+        .help(format!(
+            "The configuration, which flags override [default: {DEFAULT_PATH}, if it exists]"
+        ));
+    Cli::command().mut_subcommands(|command| {
+        let is_configured = SECTIONS.contains(&command.get_name()) || command.get_name() == "check";
+        if is_configured { command.arg(config.clone()) } else { command }
+    })
+}
+
+/// Puts `trace` in front of a target that stands alone.
+pub fn with_command(mut words: Vec<OsString>) -> Vec<OsString> {
     let names_command = |word: &OsString| {
         ["help", "-h", "--help", "-V", "--version"].iter().any(|own| word == own)
-            || Cli::command().find_subcommand(word).is_some()
+            || word.to_str().is_some_and(Command::has_subcommand)
     };
-    if args.get(1).is_some_and(|first| !names_command(first)) {
-        args.insert(1, "trace".into());
+    if words.get(1).is_some_and(|first| !names_command(first)) {
+        words.insert(1, "trace".into());
     }
-    Cli::parse_from(args).command
+    words
+}
+
+/// The command, and its flags as they were written.
+pub fn parse(
+    words: impl IntoIterator<Item = OsString>,
+) -> Result<(Command, ArgMatches), clap::Error> {
+    let mut matches = cli().try_get_matches_from(words)?;
+    let command = Cli::from_arg_matches(&matches)?.command;
+    Ok((command, matches.remove_subcommand().unwrap_or_default().1))
+}
+
+impl Command {
+    /// Finds what is wrong with the settings, without starting anything or asking the resolver.
+    pub fn validate(&self, config: &Config) -> Result<()> {
+        let (counters, export) = match self {
+            Self::Trace(args) => args
+                .probes
+                .settings(args.count.unwrap_or(1))
+                .map(|_| (&args.counters, Some(&args.export)))?,
+            Self::Reflect(args) => args.settings().map(|_| (&args.counters, Some(&args.export)))?,
+            Self::Transit(args) => {
+                args.settings(config).map(|_| (&args.counters, Some(&args.export)))?
+            }
+            Self::Monitor(args) => args.round().map(|_| (&args.counters, None))?,
+            Self::Counters(args) => (&args.counters, None),
+            Self::Collect(args) => return args.settings().map(drop),
+            Self::Decode(args) => return Decoder::new(args).map(drop),
+            _ => return Ok(()),
+        };
+        export.map_or(Ok(()), ExportArgs::validate)?;
+        Ok(Meter::open(counters.settings(&[], config)).map(drop)?)
+    }
 }
 
 #[cfg(test)]
@@ -160,10 +194,11 @@ mod tests {
 
     #[test]
     fn a_target_alone_is_a_trace() {
-        Cli::command().debug_assert();
+        cli().debug_assert();
         for line in ["bertrace trace -c 5 core1", "bertrace core1 -c 5", "bertrace -c 1 -c 5 core1"]
         {
-            let command = parse(line.split(' ').map(OsString::from).collect());
+            let words = with_command(line.split(' ').map(OsString::from).collect());
+            let command = parse(words).unwrap().0;
             assert!(matches!(command, Command::Trace(args) if args.count == Some(5)), "{line}");
         }
     }

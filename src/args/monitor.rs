@@ -3,18 +3,20 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use anyhow::{Result, ensure};
 use clap::Args;
 
 use super::shared::duration;
-use super::{CounterArgs, MetricsArgs};
+use super::{CounterArgs, DaemonArgs};
 
 #[derive(Debug, Args)]
 pub struct MonitorArgs {
-    /// A TOML file with the targets; SIGHUP reads it again
-    pub file: PathBuf,
+    /// The configuration, with the targets; the same as --config
+    #[arg(conflicts_with = "config")]
+    file: Option<PathBuf>,
     /// Time between two verdicts on a target
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration)]
-    pub round: Duration,
+    round: Duration,
     /// The most links that have metrics; one with an alarm displaces one without
     #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     pub max_links: u32,
@@ -22,7 +24,19 @@ pub struct MonitorArgs {
     #[arg(short, long)]
     pub no_dns: bool,
     #[command(flatten)]
-    pub metrics: MetricsArgs,
+    pub daemon: DaemonArgs,
     #[command(flatten)]
     pub counters: CounterArgs,
+}
+
+impl MonitorArgs {
+    pub fn round(&self) -> Result<Duration> {
+        let rounds = Duration::from_millis(100)..=Duration::from_hours(1);
+        ensure!(
+            rounds.contains(&self.round),
+            "the round is {:?}, but must be from 100ms to 1h",
+            self.round
+        );
+        Ok(self.round)
+    }
 }

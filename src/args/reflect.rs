@@ -9,7 +9,7 @@ use bertrace_probe::{Disclosure, Provisioned, ReflectorSettings};
 use clap::{Args, ValueEnum};
 use ipnet::IpNet;
 
-use super::shared::{CounterArgs, MetricsArgs, NodeArgs, duration, prefix};
+use super::shared::{CounterArgs, DaemonArgs, NodeArgs, duration, prefix};
 use super::stamp::StampArgs;
 use super::target::listen_address;
 
@@ -18,6 +18,9 @@ pub struct ReflectArgs {
     /// Where to listen; may be repeated. [::] includes IPv4
     #[arg(long, value_name = "ADDR:PORT", default_value = "[::]:862", value_parser = listen_address)]
     pub listen: Vec<SocketAddr>,
+    /// How many threads answer, up to 64; a flow always has the same one
+    #[arg(long, value_name = "N", default_value = "1")]
+    pub threads: NonZeroUsize,
     /// Number the replies for each test, so that senders can split loss by direction
     #[arg(long)]
     stateful: bool,
@@ -26,9 +29,9 @@ pub struct ReflectArgs {
     clock_source: Option<ClockSource>,
     /// A member link's Micro-session ID; may be repeated [default: its interface index]
     #[arg(long, value_name = "IFACE=N", value_parser = member_id)]
-    pub member_id: Vec<(String, u16)>,
+    member_id: Vec<(String, u16)>,
     #[command(flatten)]
-    pub metrics: MetricsArgs,
+    pub daemon: DaemonArgs,
     #[command(flatten)]
     pub node: NodeArgs,
     #[command(flatten)]
@@ -56,7 +59,7 @@ struct PolicyArgs {
     /// The most replies in a second altogether [default: no limit]
     #[arg(long, value_name = "N")]
     total_rate: Option<NonZeroU32>,
-    /// How many tests to keep counts for
+    /// How many tests to keep counts for, up to 4194304
     #[arg(long, value_name = "N", default_value = "65536")]
     max_sessions: NonZeroUsize,
     /// How long to remember a silent test
@@ -130,6 +133,13 @@ fn dscps(text: &str) -> Result<u64, String> {
 
 impl ReflectArgs {
     pub fn settings(&self) -> Result<ReflectorSettings> {
+        ensure!(
+            self.threads.get() <= 64,
+            "there are {} threads, but must be at most 64",
+            self.threads
+        );
+        let count = self.listen.len();
+        ensure!(count <= 64, "there are {count} addresses to listen on, but must be at most 64");
         let (mut settings, policy) = (ReflectorSettings::default(), &self.policy);
         (settings.node, settings.stateful) = (self.node.settings(), self.stateful);
         (settings.format, settings.clock_source) =
@@ -157,6 +167,8 @@ impl ReflectArgs {
             "--disclose none cannot be combined with anything"
         );
         settings.disclose = policy.disclose.iter().filter_map(disclosure).collect();
+        settings.member_ids = self.member_id.iter().cloned().collect();
+        settings.validate()?;
         Ok(settings)
     }
 }

@@ -4,7 +4,6 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
 use bertrace_counters::{Pattern, Settings};
 use bertrace_transit::NodeSettings;
 use bertrace_wire::CodePoints;
@@ -12,8 +11,20 @@ use bertrace_wire::lists::List;
 use clap::{Args, ValueEnum};
 use ipnet::IpNet;
 
+use super::export::IpfixArgs;
 use crate::config::Config;
 use crate::metrics::Listen;
+
+/// The flags that mean the same to every command that has them.
+pub fn shared_flags() -> clap::Command {
+    let groups = [
+        CounterArgs::augment_args,
+        NodeArgs::augment_args,
+        IpfixArgs::augment_args,
+        LogArgs::augment_args,
+    ];
+    groups.into_iter().fold(clap::Command::new("shared"), |command, add| add(command))
+}
 
 pub fn duration(text: &str) -> Result<Duration, String> {
     humantime::parse_duration(text)
@@ -46,9 +57,6 @@ pub struct CounterArgs {
     /// The longest, to which the window stretches while errors are few [default: 15m]
     #[arg(long, value_name = "TIME", value_parser = duration)]
     max_window: Option<Duration>,
-    /// A TOML file with thresholds and drivers' counter names
-    #[arg(long, value_name = "FILE")]
-    pub config: Option<PathBuf>,
     /// Read DIR/IFACE, where it exists, instead of the kernel's counters
     #[arg(long, value_name = "DIR")]
     counters_dir: Option<PathBuf>,
@@ -61,9 +69,14 @@ pub struct CounterArgs {
 }
 
 impl CounterArgs {
+    /// The directories that are read under `settings`.
+    pub fn dirs(settings: &Settings) -> Vec<PathBuf> {
+        let dirs = [&settings.counters_dir, &settings.sysfs_root, &settings.procfs_root];
+        dirs.into_iter().flatten().cloned().collect()
+    }
+
     /// The settings for reading `interfaces`, or all if there are none.
-    pub fn settings(&self, interfaces: &[Pattern]) -> Result<Settings> {
-        let config = self.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
+    pub fn settings(&self, interfaces: &[Pattern], config: &Config) -> Settings {
         let mut settings = Settings::default();
         settings.poll = self.poll;
         // A default gives way to the times that were asked for.
@@ -74,16 +87,32 @@ impl CounterArgs {
         settings.sysfs_root.clone_from(&self.sysfs_root);
         settings.procfs_root.clone_from(&self.procfs_root);
         (settings.interfaces, settings.rules, settings.drivers) =
-            (interfaces.to_vec(), config.interfaces, config.drivers);
-        Ok(settings)
+            (interfaces.to_vec(), config.interfaces.clone(), config.drivers.clone());
+        settings
     }
 }
 
 #[derive(Debug, Args)]
-pub struct MetricsArgs {
+#[command(next_help_heading = "Daemon")]
+pub struct DaemonArgs {
     /// Where to serve Prometheus metrics, or off [default: 127.0.0.1, port 9862 for monitor, 9863 for transit, 9864 for reflect, 9865 for collect]
     #[arg(long, value_name = "[ADDR:]PORT")]
     pub metrics: Option<Listen>,
+    #[command(flatten)]
+    pub log: LogArgs,
+}
+
+#[derive(Debug, Args)]
+pub struct LogArgs {
+    /// How the log on standard error is written
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    pub log_format: LogFormat,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
 }
 
 /// What all nodes on a path must agree on.
@@ -158,7 +187,7 @@ impl DomainArgs {
 #[derive(Debug, Args)]
 pub struct NodeArgs {
     /// This node's ID in IOAM traces, up to 16777214 [default: the sysctl `ioam6_id`, or else one made of the machine's ID]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", help_heading = None)]
     node_id: Option<u32>,
     #[command(flatten)]
     domain: DomainArgs,

@@ -5,25 +5,24 @@ use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use bertrace_probe::report::Verdict;
-use bertrace_probe::{Collector, Refused};
+use bertrace_probe::{Collector, CollectorSettings, Refused};
 use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
 
-use crate::args::CollectArgs;
+use crate::args::{CollectArgs, Command, Role};
+use crate::config::Call;
+use crate::metrics::{self, Endpoint};
 use crate::monitor::Fleet;
-use crate::names::Names;
-use crate::shutdown::Shutdown;
+use crate::names::{self, Names, NodeNames};
+use crate::service::{self, LATENCY, Service, Status};
 use crate::view::text::Style;
-use crate::{logging, metrics, view};
+use crate::{privileges, view};
 
 const MAX_LINKS: usize = 10_000;
-/// How soon the end of a round, or a request to stop, is noticed.
-const LATENCY: Duration = Duration::from_millis(100);
 
 struct Receiver {
     socket: UdpSocket,
@@ -33,22 +32,24 @@ struct Receiver {
     refusals: u64,
 }
 
-pub fn run(args: &CollectArgs) -> Result<ExitCode> {
-    logging::for_daemon();
-    let rounds = Duration::from_secs(1)..=Duration::from_hours(1);
-    ensure!(
-        rounds.contains(&args.round),
-        "the round is {:?}, but must be from 1s to 1h",
-        args.round
-    );
-    let (shutdown, names) =
-        (Shutdown::listen()?, Names::from_file(args.names.as_deref(), !args.no_dns)?);
-    let collector = Arc::new(Mutex::new(Collector::new(args.settings())?));
+fn settings(call: &Call) -> Result<(CollectorSettings, Vec<NodeNames>)> {
+    let Command::Collect(args) = &call.command else { bail!("the call is not of collect") };
+    Ok((args.settings()?, names::nodes(args.names.as_deref(), &call.config)?))
+}
+
+pub fn run(args: &CollectArgs, call: &Call) -> Result<ExitCode> {
+    let mut service = Service::start(Role::Collect, &args.daemon, call)?;
+    let (first, nodes) = settings(call)?;
     let socket =
         listen(args.listen).with_context(|| format!("cannot listen on {}", args.listen))?;
+    let (address, endpoint) =
+        (socket.local_addr()?, Endpoint::bind(args.daemon.metrics, metrics::COLLECT_PORT)?);
+    privileges::keep(&[], &call.files());
+    let mut names = Names::new(nodes, !args.no_dns);
+    let collector = Arc::new(Mutex::new(Collector::new(first)?));
     let fleet = Arc::new(Mutex::new(Fleet::new(args.round, MAX_LINKS)));
     let scraped = (Arc::clone(&fleet), Arc::clone(&collector));
-    metrics::serve(args.metrics.metrics, metrics::COLLECT_PORT, move |page| {
+    endpoint.serve(move |page| {
         scraped.0.lock().fill(page, Instant::now());
         let (outcomes, exporters) = {
             let collector = scraped.1.lock();
@@ -56,7 +57,15 @@ pub fn run(args: &CollectArgs) -> Result<ExitCode> {
         };
         metrics::daemons::collector(page, outcomes, exporters);
     })?;
-    tracing::info!("listening on {}", socket.local_addr()?);
+    let asked = (Arc::clone(&fleet), Arc::clone(&collector));
+    let describe = move |status: &mut Status| {
+        status.add("listen", "Listening on", vec![address.to_string()]);
+        status.add("exporters", "Exporters", asked.1.lock().exporters());
+        status.add_counts("inputs", "Inputs", asked.1.lock().outcomes());
+        asked.0.lock().describe(status);
+    };
+    let reloads = service.ready(call, describe, settings);
+    tracing::info!("listening on {address}");
 
     let mut receiver = Receiver {
         socket,
@@ -65,15 +74,27 @@ pub fn run(args: &CollectArgs) -> Result<ExitCode> {
         buffer: vec![0; 1 << 16],
         refusals: 0,
     };
-    let (is_stopped, mut verdicts) = (|| shutdown.flag.load(Ordering::Relaxed), Vec::new());
+    let mut verdicts = Vec::new();
     for round in 1..=args.count.unwrap_or(u32::MAX) {
-        receiver.receive_until(args.round * round, is_stopped)?;
-        let is_last = is_stopped() || args.count == Some(round);
+        while receiver.started.elapsed() < args.round * round && !service.is_stopped() {
+            receiver
+                .receive_until((receiver.started.elapsed() + LATENCY).min(args.round * round))?;
+            service.beat();
+            if let Ok(reload) = reloads.try_recv() {
+                let is_reloaded = service.reload(reload, |(settings, nodes)| {
+                    receiver.collector.lock().reconfigure(settings)?;
+                    names.set_nodes(nodes);
+                    Ok(())
+                });
+                fleet.lock().is_reloaded = is_reloaded;
+            }
+        }
+        let is_last = service.is_stopped() || args.count == Some(round);
         if is_last {
             // What is on its way is read, and those packets get the rest of their wait.
-            receiver.receive_until(receiver.started.elapsed() + 3 * LATENCY, || false)?;
+            receiver.receive_until(receiver.started.elapsed() + 3 * LATENCY)?;
             let due = receiver.collector.lock().last_due();
-            receiver.receive_until(due.unwrap_or_default(), || false)?;
+            receiver.receive_until(due.unwrap_or_default())?;
         }
         let text =
             end_round(&mut receiver.collector.lock(), &fleet, &names, args.json, &mut verdicts)?;
@@ -112,8 +133,8 @@ fn listen(address: SocketAddr) -> io::Result<UdpSocket> {
 }
 
 impl Receiver {
-    fn receive_until(&mut self, end: Duration, is_stopped: impl Fn() -> bool) -> Result<()> {
-        while self.started.elapsed() < end && !is_stopped() {
+    fn receive_until(&mut self, end: Duration) -> Result<()> {
+        while self.started.elapsed() < end {
             let (len, from) = match self.socket.recv_from(&mut self.buffer) {
                 Err(error)
                     if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
@@ -174,6 +195,6 @@ fn end_round(
     collector.start_round();
     events.extend(fleet.keep_targets(&tests));
     events.extend(fleet.expire(now));
-    events.iter().for_each(|event| tracing::warn!("{event}"));
+    events.iter().for_each(service::log_event);
     Ok(text)
 }

@@ -8,17 +8,19 @@ use anyhow::{Context, Result, bail};
 use bertrace_counters::{Meter, Missing, POLLS_FOR_A_READING, Pattern, Poller, Reading};
 use crossbeam::channel::{bounded, select};
 
-use crate::args::CountersArgs;
+use crate::args::{CounterArgs, CountersArgs};
+use crate::config::Config;
 use crate::logging::tell;
 use crate::shutdown::Shutdown;
-use crate::{logging, view};
+use crate::{logging, privileges, view};
 
 const CLEAR_SCREEN: &str = "\x1B[H\x1B[2J";
 
-pub fn run(args: &CountersArgs) -> Result<ExitCode> {
+pub fn run(args: &CountersArgs, config: &Config) -> Result<ExitCode> {
     logging::for_command(tracing::Level::WARN);
     let shutdown = Shutdown::listen()?;
-    let settings = args.counters.settings(&args.interfaces)?;
+    let settings = args.counters.settings(&args.interfaces, config);
+    privileges::keep(&[], &CounterArgs::dirs(&settings));
     let lifetime = settings.lifetime();
     let (deliver, snapshots) = bounded(1);
     let _poller =
@@ -39,7 +41,7 @@ pub fn run(args: &CountersArgs) -> Result<ExitCode> {
             check_names(&args.interfaces, &readings)?;
         }
         let text = match (args.json, args.watch) {
-            (true, _) => view::counters::json_lines(&readings, SystemTime::now())?,
+            (true, _) => view::counters::json_lines(&readings, SystemTime::now()),
             (false, true) if std::io::stdout().is_terminal() => {
                 format!("{CLEAR_SCREEN}{}", view::counters::table(&readings))
             }

@@ -11,9 +11,11 @@ use anyhow::{Context, Result, anyhow, ensure};
 use bertrace_packet::Sniffer;
 
 use crate::args::DecodeArgs;
+use crate::config::Config;
 use crate::decode::{Decoder, Frame, LinkType, file, tree};
 use crate::logging::tell;
-use crate::names::Names;
+use crate::names::{self, Names};
+use crate::privileges;
 use crate::shutdown::Shutdown;
 use crate::view::text::{self, Style};
 
@@ -26,8 +28,9 @@ struct Output<'a> {
     written: io::Result<()>,
 }
 
-pub fn run(args: &DecodeArgs) -> Result<ExitCode> {
-    let (names, decoder) = (Names::from_file(args.names.as_deref(), false)?, Decoder::new(args)?);
+pub fn run(args: &DecodeArgs, config: &Config) -> Result<ExitCode> {
+    let (names, decoder) =
+        (Names::new(names::nodes(args.names.as_deref(), config)?, false), Decoder::new(args)?);
     let path = args.file.as_deref().filter(|path| path.as_os_str() != "-");
     let is_live = !path.is_some_and(std::path::Path::is_file);
     let mut output = Output {
@@ -40,11 +43,13 @@ pub fn run(args: &DecodeArgs) -> Result<ExitCode> {
     let read = match (&args.interface, path) {
         (Some(interface), _) => sniff(interface, &mut output),
         (_, Some(path)) => File::open(path)
+            .inspect(|_| privileges::keep(&[], &[]))
             .map_err(Into::into)
             .and_then(|input| file::read(input, |frame| output.add(frame)))
             .with_context(|| path.display().to_string()),
         _ => {
             ensure!(!io::stdin().is_terminal(), "name a capture file, or an interface with -i");
+            privileges::keep(&[], &[]);
             // Ctrl-C ends the program that captures, and with it the input; the tables are still due.
             let _shutdown = Shutdown::on_interrupt()?;
             file::read(io::stdin(), |frame| output.add(frame)).context("standard input")
@@ -68,6 +73,7 @@ fn sniff(interface: &str, output: &mut Output) -> Result<()> {
     let sniffer =
         Sniffer::open(Some(interface).filter(|&name| name != "any"), Duration::from_millis(100))
             .map_err(failed)?;
+    privileges::keep(&[], &[]);
     let (shutdown, mut buffer) = (Shutdown::listen()?, vec![0; 1 << 17]);
     tell!("Capturing on {interface:?}.");
     while !shutdown.flag.load(Ordering::Relaxed) {

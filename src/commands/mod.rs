@@ -1,11 +1,14 @@
 //! One file for each command.
 
+pub mod check;
 pub mod collect;
 pub mod counters;
 pub mod decode;
 pub mod demo;
+pub mod manual;
 pub mod monitor;
 pub mod reflect;
+pub mod status;
 pub mod trace;
 pub mod transit;
 

@@ -6,64 +6,71 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
+use bertrace_counters::Meter;
 use bertrace_transit::Watcher;
 use crossbeam::channel::{Receiver, Sender, bounded, select, tick, unbounded};
+use nix::sys::stat::fstat;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use crate::args::MonitorArgs;
+use crate::args::{Command, MonitorArgs, Role};
+use crate::config::Call;
+use crate::metrics::{self, Endpoint};
 use crate::monitor::{Fleet, News, Plan, Schedule, Target};
 use crate::names::Names;
-use crate::shutdown::Shutdown;
-use crate::{logging, metrics};
+use crate::privileges::{self, Capability};
+use crate::service::{self, LATENCY, Reload, Service, Status};
+
+type Settings = (Plan, bertrace_counters::Settings);
 
 /// How many reports can wait for the thread that keeps the books.
 const MAX_WAITING: usize = 4096;
 
 /// The thread that turns reports into events and metrics.
-struct Books {
+struct Books<'a> {
     fleet: Arc<Mutex<Fleet>>,
     names: Names,
     targets: HashSet<String>,
-    /// To the thread that probes.
+    watcher: &'a Watcher,
+    /// To the thread that probes, which sets the flag whenever it has done a step.
     orders: Sender<Vec<Target>>,
+    has_probed: &'a AtomicBool,
 }
 
-pub fn run(args: &MonitorArgs) -> Result<ExitCode> {
-    logging::for_daemon();
-    let rounds = Duration::from_millis(100)..=Duration::from_hours(1);
-    ensure!(
-        rounds.contains(&args.round),
-        "the round is {:?}, but must be from 100ms to 1h",
-        args.round
-    );
-    let (shutdown, reloads) = Shutdown::listen_with_reload()?;
-    let plan = Plan::read(&args.file, args.round)?;
-    let schedule = Schedule::new(Watcher::start(args.counters.settings(&[])?)?, args.round);
-    let fleet = Arc::new(Mutex::new(Fleet::new(args.round, args.max_links as usize)));
-    let scraped = Arc::clone(&fleet);
-    metrics::serve(args.metrics.metrics, metrics::MONITOR_PORT, move |page| {
-        scraped.lock().fill(page, Instant::now())
-    })?;
+fn settings(call: &Call, round: Duration) -> Result<Settings> {
+    let Command::Monitor(args) = &call.command else { bail!("the call is not of monitor") };
+    Ok((Plan::new(&call.config, round)?, args.counters.settings(&[], &call.config)))
+}
 
-    // Resolving names can take long, so the file is read on a thread of its own.
-    let ((deliver, plans), file, round) = (bounded(1), args.file.clone(), args.round);
-    std::thread::spawn(move || {
-        reloads.iter().try_for_each(|()| deliver.send(Plan::read(&file, round)).map_err(drop))
-    });
-    let ((orders, ordered), (tell, news)) = (unbounded(), bounded(MAX_WAITING));
-    let mut books = Books {
-        fleet,
-        names: Names::new(Vec::new(), !args.no_dns),
-        targets: HashSet::new(),
-        orders,
+pub fn run(args: &MonitorArgs, call: &Call) -> Result<ExitCode> {
+    let mut service = Service::start(Role::Monitor, &args.daemon, call)?;
+    let round = args.round()?;
+    let (plan, counters) = settings(call, round)?;
+    let endpoint = Endpoint::bind(args.daemon.metrics, metrics::MONITOR_PORT)?;
+    let mut files = call.files();
+    files.extend(plan.targets.iter().filter_map(|target| target.key_file.clone()));
+    files.dedup();
+    privileges::keep(&[Capability::CAP_NET_RAW], &files);
+    let (watcher, has_probed) = (&Watcher::start(counters)?, &AtomicBool::new(false));
+    let fleet = Arc::new(Mutex::new(Fleet::new(round, args.max_links as usize)));
+    let (scraped, asked, readings) = (Arc::clone(&fleet), Arc::clone(&fleet), watcher.readings());
+    endpoint.serve(move |page| scraped.lock().fill(page, Instant::now()))?;
+    let describe = move |status: &mut Status| {
+        asked.lock().describe(status);
+        status.add_readings(readings());
     };
+    let reloads = service.ready(call, describe, move |call| settings(call, round));
+
+    let ((orders, ordered), (tell, news)) = (unbounded(), bounded(MAX_WAITING));
+    let (names, stop) = (Names::new(Vec::new(), !args.no_dns), Arc::clone(&service.shutdown.flag));
+    let mut books = Books { fleet, names, targets: HashSet::new(), watcher, orders, has_probed };
     books.adopt(plan);
     std::thread::scope(|scope| {
-        let probing = scope.spawn(|| probe(schedule, &ordered, tell, &shutdown.flag));
-        let kept = books.keep(&news, &plans, args.round);
-        shutdown.flag.store(true, Ordering::Relaxed);
+        let probing = scope
+            .spawn(|| probe(Schedule::new(watcher, round), &ordered, tell, [&stop, has_probed]));
+        let kept = books.keep(&mut service, &news, &reloads, round);
+        stop.store(true, Ordering::Relaxed);
         probing.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(kept)
     })?;
     Ok(ExitCode::SUCCESS)
@@ -75,10 +82,11 @@ fn probe(
     mut schedule: Schedule,
     orders: &Receiver<Vec<Target>>,
     tell: Sender<News>,
-    stop: &AtomicBool,
+    [stop, has_probed]: [&AtomicBool; 2],
 ) -> Result<()> {
     let mut missed = 0_u64;
     while !stop.load(Ordering::Relaxed) {
+        has_probed.store(true, Ordering::Relaxed);
         orders.try_iter().for_each(|targets| schedule.set_targets(targets));
         if schedule.step()?.is_some_and(|news| tell.try_send(news).is_err()) {
             missed += 1;
@@ -90,25 +98,44 @@ fn probe(
     Ok(())
 }
 
-impl Books {
+impl Books<'_> {
     /// Works until the probes have stopped, or nobody reads the events any longer.
     fn keep(
         &mut self,
+        service: &mut Service,
         news: &Receiver<News>,
-        plans: &Receiver<Result<Plan>>,
+        reloads: &Receiver<Reload<Settings>>,
         round: Duration,
     ) -> Result<()> {
-        let sweeps = tick(round);
+        let (sweeps, beats) = (tick(round), tick(LATENCY));
+        // Where the log goes to the same place as the events, each alarm would stand there twice.
+        let streams = [fstat(std::io::stdout()), fstat(std::io::stderr())];
+        let [events, log] = streams.map(|file| file.map(|file| (file.st_dev, file.st_ino)));
+        let logs_events = events != log;
         loop {
-            let events = select! {
+            let mut events = Vec::new();
+            select! {
                 recv(news) -> news => match news {
-                    Ok(news) => self.record(news),
+                    Ok(news) => events = self.record(news),
                     Err(_) => return Ok(()),
                 },
-                recv(plans) -> plan => self.reload(plan?),
-                recv(sweeps) -> _ => self.fleet.lock().expire(Instant::now()),
-            };
+                recv(reloads) -> reload => {
+                    let is_reloaded = service.reload(reload?, |(plan, counters)| {
+                        self.watcher.reconfigure(Meter::open(counters)?, 0);
+                        events = self.adopt(plan);
+                        Ok(())
+                    });
+                    self.fleet.lock().is_reloaded = is_reloaded;
+                },
+                recv(sweeps) -> _ => events = self.fleet.lock().expire(Instant::now()),
+                recv(beats) -> _ => if self.has_probed.swap(false, Ordering::Relaxed) {
+                    service.beat();
+                },
+            }
             for event in events {
+                if logs_events {
+                    service::log_event(&event);
+                }
                 if !super::print(&format!("{}\n", dated(event)))? {
                     return Ok(());
                 }
@@ -124,15 +151,6 @@ impl Books {
         let outcome =
             report.as_ref().map(|(test, report)| (Some(*test), report)).map_err(String::as_str);
         self.fleet.lock().add(&target.name, outcome, Instant::now())
-    }
-
-    fn reload(&mut self, plan: Result<Plan>) -> Vec<Value> {
-        self.fleet.lock().is_reloaded = plan.is_ok();
-        let keep_going = |error: anyhow::Error| {
-            tracing::error!("the old targets stay: {}", logging::describe(&error));
-            Vec::new()
-        };
-        plan.map_or_else(keep_going, |plan| self.adopt(plan))
     }
 
     fn adopt(&mut self, plan: Plan) -> Vec<Value> {

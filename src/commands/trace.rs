@@ -1,6 +1,7 @@
 //! `bertrace trace`.
 
 use std::fs::{File, OpenOptions};
+use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -12,10 +13,12 @@ use bertrace_probe::{Progress, Report};
 use bertrace_transit::{Exporter, NodeSettings, Watcher};
 use crossbeam::channel::{Receiver, bounded};
 
-use crate::args::TraceArgs;
+use crate::args::{CounterArgs, TraceArgs};
+use crate::config::Config;
 use crate::history::History;
 use crate::logging::tell;
-use crate::names::Names;
+use crate::names::{self, Names};
+use crate::privileges::{self, Capability};
 use crate::shutdown::Shutdown;
 use crate::view::live::{self, Screen};
 use crate::view::progress::ProgressLine;
@@ -87,7 +90,7 @@ impl State<'_> {
     }
 }
 
-pub fn run(args: &TraceArgs) -> Result<ExitCode> {
+pub fn run(args: &TraceArgs, config: &Config) -> Result<ExitCode> {
     // The report says what the sender's own counters show.
     logging::for_command(tracing::Level::ERROR);
     let is_live = !(args.report || args.json || args.csv || args.wide) && live::is_possible();
@@ -102,15 +105,15 @@ pub fn run(args: &TraceArgs) -> Result<ExitCode> {
         }
         _ => error,
     })?;
-    let names =
-        Names::from_file(args.names.as_deref().or(args.counters.config.as_deref()), !args.no_dns)?;
-    args.html.as_deref().map(check_writable).transpose()?;
+    let nodes = names::nodes(args.names.as_deref(), config)?;
+    let page = args.html.as_deref().map(open_page).transpose()?;
     let export = args.export.settings()?;
     ensure!(
         export.is_none() || settings.marking.is_on(),
         "there is nothing to export without --dex or --altmark"
     );
-    let counters = args.counters.settings(&[])?;
+    let counters = args.counters.settings(&[], config);
+    privileges::keep(&[Capability::CAP_NET_RAW], &CounterArgs::dirs(&counters));
     let polls_take = counters.poll.saturating_mul(POLLS_FOR_A_READING - 1);
     if polls_take.saturating_sub(settings.interval.saturating_mul(settings.count)) > NOTICEABLE {
         tell!(
@@ -124,7 +127,7 @@ pub fn run(args: &TraceArgs) -> Result<ExitCode> {
     let exporter = export.map(|export| Exporter::for_sender(export, node, &watcher)).transpose()?;
     settings.notebook = exporter.as_ref().map(Exporter::notebook);
     let mut state = State {
-        names,
+        names: Names::new(nodes, !args.no_dns),
         target: args.target.name(),
         started: Instant::now(),
         history: History::default(),
@@ -152,7 +155,7 @@ pub fn run(args: &TraceArgs) -> Result<ExitCode> {
         state.names.wait(DNS_PATIENCE);
         state.names.apply(&mut report, state.target);
     }
-    write(args, &report, &state.history, time_of_day)?;
+    write(args, &report, &state.history, page, time_of_day)?;
     Ok(super::exit_code(report.verdict))
 }
 
@@ -160,25 +163,33 @@ fn cannot_write(path: &Path) -> String {
     format!("cannot write {}", path.display())
 }
 
-/// Finds out before a long trace, and leaves an earlier page as it is.
-fn check_writable(path: &Path) -> Result<File> {
+/// Finds out before a long trace, and leaves an earlier page as it is until then.
+fn open_page(path: &Path) -> Result<File> {
     OpenOptions::new().append(true).create(true).open(path).with_context(|| cannot_write(path))
 }
 
-fn write(args: &TraceArgs, report: &Report, history: &History, started: SystemTime) -> Result<()> {
+fn write(
+    args: &TraceArgs,
+    report: &Report,
+    history: &History,
+    file: Option<File>,
+    started: SystemTime,
+) -> Result<()> {
     let text = match args {
         TraceArgs { json: true, .. } => view::json(report)?,
         TraceArgs { csv: true, .. } => view::csv::render(report)?,
         TraceArgs { wide, .. } => view::text::render(report, Style::for_stdout(*wide)),
     };
     let printed = super::print(&text);
-    if let Some(path) = &args.html {
+    if let Some((path, mut file)) = args.html.as_ref().zip(file) {
         let page = view::html::render(
             report,
             history,
             &humantime::format_rfc3339_seconds(started).to_string(),
         );
-        std::fs::write(path, page).with_context(|| cannot_write(path))?;
+        // A pipe or a device has no length.
+        let _ = file.set_len(0);
+        file.write_all(page.as_bytes()).with_context(|| cannot_write(path))?;
     }
     printed.map(drop)
 }

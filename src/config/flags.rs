@@ -5,75 +5,97 @@ use std::collections::BTreeMap;
 use std::error::Error;
 use std::ffi::OsString;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use clap::error::{ContextKind, ErrorKind};
-use clap::{Command, FromArgMatches};
+use clap::{Arg, ArgAction, Command, FromArgMatches};
 use toml::{Spanned, Value};
+
+use super::{Origin, schema};
+
+/// The most values that a key or a flag can have.
+pub const MAX_VALUES: usize = 1024;
 
 pub type Keys = BTreeMap<Spanned<String>, Value>;
 
-/// The file that some keys come from.
-#[derive(Debug, Clone, Default)]
-pub struct Origin {
-    path: PathBuf,
-    /// Where each line ends.
-    line_ends: Vec<usize>,
+/// Whether its values are `NAME=VALUE`, so that later ones replace only those of the same name.
+pub fn is_map(flag: &Arg) -> bool {
+    flag.get_value_names().is_some_and(|names| names.iter().any(|name| name.contains('=')))
+}
+
+pub fn is_path(flag: &Arg) -> bool {
+    let mut names = flag.get_value_names().into_iter().flatten();
+    names.any(|name| ["FILE", "DIR"].contains(&name.as_str()))
 }
 
 impl Origin {
-    pub fn new(path: &Path, text: &str) -> Self {
-        Self { path: path.into(), line_ends: text.match_indices('\n').map(|(at, _)| at).collect() }
-    }
-
-    /// The file and the line, for a message.
-    pub fn place(&self, span: &Range<usize>) -> String {
-        format!(
-            "{}, line {}",
-            self.path.display(),
-            self.line_ends.partition_point(|&end| end < span.start) + 1
-        )
-    }
-
-    /// The flags that `keys` stand for. A relative path starts at the file's directory.
+    /// The flags that `keys` stand for.
     pub fn flags(&self, keys: &Keys, command: &Command) -> Result<Vec<OsString>> {
         let mut flags = Vec::new();
         for (key, value) in keys {
-            let refuse = |problem: &str| anyhow!("{}: `{key}` {problem}", self.place(&key.span()));
-            let Some(flag) =
-                command.get_arguments().find(|flag| flag.get_long() == Some(key.get_ref()))
-            else {
-                // The parser knows the nearest name.
-                flags.push(format!("--{key}").into());
-                continue;
-            };
-            let is_path = flag.get_value_names().is_some_and(|names| {
-                names.iter().any(|name| ["FILE", "DIR"].contains(&name.as_str()))
-            });
-            let value = match (value, flag.get_action().takes_values()) {
-                (&Value::Boolean(is_set), false) => {
-                    flags.extend(is_set.then(|| format!("--{key}").into()));
-                    continue;
-                }
-                (_, false) => return Err(refuse("must be true or false")),
-                (Value::String(path), _) if is_path => {
-                    self.path.parent().unwrap_or(Path::new("")).join(path).into_os_string()
-                }
-                (Value::Array(items), _) => items
-                    .iter()
-                    .map(word)
-                    .collect::<Option<Vec<_>>>()
-                    .ok_or_else(|| refuse("must list texts or numbers"))?
-                    .join(",")
-                    .into(),
-                (value, _) => {
-                    word(value).ok_or_else(|| refuse("must be a text or a number"))?.into()
-                }
-            };
-            flags.push([format!("--{key}=").into(), value].into_iter().collect());
+            flags.extend(self.words(key, value, command)?);
         }
         Ok(flags)
+    }
+
+    /// The same for one key. A relative path starts at the file's directory.
+    pub fn words(
+        &self,
+        key: &Spanned<String>,
+        value: &Value,
+        command: &Command,
+    ) -> Result<Vec<OsString>> {
+        let refuse = |problem: &str| self.error(&key.span(), &format!("`{key}` {problem}"));
+        let flag = schema::flag(command, key.get_ref()).ok_or_else(|| {
+            self.unknown_key(key.get_ref(), &key.span(), schema::keys(command).map(|(key, _)| key))
+        })?;
+        let values: Option<Vec<_>> = match (value, flag.get_action().takes_values()) {
+            (&Value::Boolean(is_set), false) => {
+                return Ok(Vec::from_iter(is_set.then(|| format!("--{key}").into())));
+            }
+            (_, false) => return Err(refuse("must be true or false")),
+            (Value::String(path), _) if is_path(flag) => {
+                let path = self.path.parent().unwrap_or(Path::new("")).join(path);
+                return Ok(vec![
+                    [format!("--{key}=").into(), path.into_os_string()].into_iter().collect(),
+                ]);
+            }
+            (Value::Array(items), _) => items.iter().map(word).collect(),
+            (Value::Table(pairs), _) if is_map(flag) => {
+                pairs.iter().map(|(name, value)| Some(format!("{name}={}", word(value)?))).collect()
+            }
+            (value, _) => word(value).map(|word| vec![word]),
+        };
+        let mut values =
+            values.ok_or_else(|| refuse("must be a text or a number, or a list of them"))?;
+        if values.len() > MAX_VALUES {
+            return Err(refuse(&format!("has {} values, but can have {MAX_VALUES}", values.len())));
+        } else if flag.is_positional() {
+            if values.iter().any(|value| value.starts_with('-')) {
+                return Err(refuse("cannot have a name that starts with a dash"));
+            }
+            return Ok(values.into_iter().map(Into::into).collect());
+        } else if !matches!(flag.get_action(), ArgAction::Append) {
+            values = vec![values.join(",")];
+        } else if values.is_empty() && !is_map(flag) {
+            // It would stand for the default, and an empty allow-list would let everybody in.
+            return Err(refuse("is an empty list; leave it out to get the default"));
+        }
+        Ok(values.into_iter().map(|value| format!("--{key}={value}").into()).collect())
+    }
+
+    /// Checks `keys` by themselves. What they lack may come from the command line.
+    pub fn check(&self, keys: &Keys, command: &Command) -> Result<()> {
+        if keys.is_empty() {
+            return Ok(());
+        }
+        match command.clone().try_get_matches_from(self.flags(keys, command)?) {
+            Err(error) if error.kind() != ErrorKind::MissingRequiredArgument => {
+                Err(self.complaint(&error, keys, &(0..0)))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Parses the `flags` that were made of `keys`. `table` is where those stand.
@@ -84,49 +106,50 @@ impl Origin {
         keys: &Keys,
         table: &Range<usize>,
     ) -> Result<T> {
-        let error = match command
-            .try_get_matches_from_mut(flags)
+        let matches = command.try_get_matches_from_mut(flags);
+        matches
             .and_then(|matches| T::from_arg_matches(&matches))
-        {
-            Ok(parsed) => return Ok(parsed),
-            Err(error) => error,
-        };
+            .map_err(|error| self.complaint(&error, keys, table))
+    }
+
+    fn complaint(&self, error: &clap::Error, keys: &Keys, table: &Range<usize>) -> anyhow::Error {
         let told = |kind| error.get(kind).map(ToString::to_string).unwrap_or_default();
-        let name = |kind| {
-            told(kind)
-                .trim_start_matches('-')
-                .split([' ', '='])
-                .next()
-                .unwrap_or_default()
-                .to_owned()
-        };
-        let key = name(ContextKind::InvalidArg);
-        let problem = match (error.kind(), name(ContextKind::SuggestedArg)) {
-            (ErrorKind::UnknownArgument, near) if near.is_empty() => "is no known key".into(),
-            (ErrorKind::UnknownArgument, near) => {
-                format!("is no known key; did you mean `{near}`?")
+        let key = key_in(error, ContextKind::InvalidArg);
+        let problem = match error.kind() {
+            ErrorKind::ArgumentConflict => {
+                format!("cannot be used with `{}`", key_in(error, ContextKind::PriorArg))
             }
-            (ErrorKind::ArgumentConflict, _) => {
-                format!("cannot be used with `{}`", name(ContextKind::PriorArg))
-            }
-            (ErrorKind::MissingRequiredArgument, _) => "is needed by another key".into(),
+            ErrorKind::MissingRequiredArgument => "is needed by another key".into(),
             _ => {
-                let rule = error.source().map_or_else(
-                    || format!("expected one of {}", told(ContextKind::ValidValue)),
-                    ToString::to_string,
-                );
-                format!("cannot be {:?}: {rule}", told(ContextKind::InvalidValue))
+                let rule = match (error.source(), told(ContextKind::ValidValue)) {
+                    (Some(rule), _) => rule.to_string(),
+                    (None, choices) if choices.is_empty() => "expected a value".into(),
+                    (None, choices) => format!("expected one of {choices}"),
+                };
+                let rule = match rule.as_str() {
+                    "invalid digit found in string" => "expected a whole number, from 0 up",
+                    "number too large to fit in target type" => "it is too large",
+                    rule => rule,
+                };
+                format!("cannot be {:.200?}: {rule}", told(ContextKind::InvalidValue))
             }
         };
         let span =
             keys.keys().find(|known| *known.get_ref() == key).map_or(table.clone(), Spanned::span);
-        Err(anyhow!("{}: `{key}` {problem}", self.place(&span)))
+        self.error(&span, &format!("`{key}` {problem}"))
     }
+}
+
+/// The key of the flag that the parser names in this role.
+pub fn key_in(error: &clap::Error, role: ContextKind) -> String {
+    let flag = error.get(role).map(ToString::to_string).unwrap_or_default();
+    let name = flag.strip_prefix("--").and_then(|flag| flag.split([' ', '=', ',']).next());
+    name.unwrap_or("interfaces").into()
 }
 
 fn word(value: &Value) -> Option<String> {
     match value {
-        Value::String(text) => Some(text.clone()),
+        Value::String(text) => Some(text.trim().into()),
         Value::Integer(number) => Some(number.to_string()),
         Value::Float(number) => Some(number.to_string()),
         _ => None,

@@ -6,7 +6,7 @@ mod server;
 use std::collections::HashMap;
 
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
-pub use server::{Listen, serve};
+pub use server::{Endpoint, Listen};
 
 pub const MONITOR_PORT: u16 = 9862;
 pub const TRANSIT_PORT: u16 = 9863;

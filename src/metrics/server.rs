@@ -34,42 +34,45 @@ impl FromStr for Listen {
     }
 }
 
-/// Serves what `fill` puts on a page, until the process ends. The daemon goes on without if it was
-/// told no place and its `default_port` is taken.
-pub fn serve(
-    listen: Option<Listen>,
-    default_port: u16,
-    fill: impl Fn(&mut Page) + Send + Sync + 'static,
-) -> Result<()> {
-    let Listen::At(address) =
-        listen.unwrap_or(Listen::At((Ipv4Addr::LOCALHOST, default_port).into()))
-    else {
-        return Ok(());
-    };
-    let listener = match TcpListener::bind(address)
-        .with_context(|| format!("cannot serve metrics on {address}"))
-    {
-        Err(error) if listen.is_none() => {
-            tracing::warn!("{error:#}; see --metrics");
-            return Ok(());
-        }
-        listener => listener?,
-    };
-    tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);
-    let shared = Arc::new((listener, fill));
-    for _ in 0..THREADS {
-        let shared = Arc::clone(&shared);
-        std::thread::spawn(move || {
-            for client in shared.0.incoming() {
-                match client {
-                    // A client that fails has only itself to tell.
-                    Ok(client) => _ = answer(client, &shared.1),
-                    Err(_) => std::thread::sleep(Duration::from_millis(100)),
-                }
+/// A port that is bound, and not served yet.
+#[derive(Debug)]
+pub struct Endpoint(Option<TcpListener>);
+
+impl Endpoint {
+    /// The daemon goes on without if it was told no place and its `default_port` is taken.
+    pub fn bind(listen: Option<Listen>, default_port: u16) -> Result<Self> {
+        let default = Listen::At((Ipv4Addr::LOCALHOST, default_port).into());
+        let Listen::At(address) = listen.unwrap_or(default) else { return Ok(Self(None)) };
+        match TcpListener::bind(address)
+            .with_context(|| format!("cannot serve metrics on {address}"))
+        {
+            Err(error) if listen.is_none() => {
+                tracing::warn!("{error:#}; see --metrics");
+                Ok(Self(None))
             }
-        });
+            listener => Ok(Self(Some(listener?))),
+        }
     }
-    Ok(())
+
+    /// Serves what `fill` puts on a page, until the process ends.
+    pub fn serve(self, fill: impl Fn(&mut Page) + Send + Sync + 'static) -> Result<()> {
+        let Some(listener) = self.0 else { return Ok(()) };
+        tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);
+        let shared = Arc::new((listener, fill));
+        for _ in 0..THREADS {
+            let shared = Arc::clone(&shared);
+            std::thread::spawn(move || {
+                for client in shared.0.incoming() {
+                    match client {
+                        // A client that fails has only itself to tell.
+                        Ok(client) => _ = answer(client, &shared.1),
+                        Err(_) => std::thread::sleep(Duration::from_millis(100)),
+                    }
+                }
+            });
+        }
+        Ok(())
+    }
 }
 
 fn time_left(deadline: Instant) -> io::Result<Option<Duration>> {

@@ -7,6 +7,7 @@ use bertrace_probe::report::{Direction, Hop, Loss, Spread, Suspect, Verdict};
 use bertrace_probe::{Report, TestId};
 use serde_json::{Value, json};
 
+use crate::service::Status;
 use crate::view::link::{Link, links};
 use crate::view::{name_of, words};
 
@@ -202,6 +203,19 @@ impl Fleet {
     pub fn keep_targets(&mut self, names: &HashSet<String>) -> Vec<Value> {
         let removed = self.targets.extract_if(.., |name, _| !names.contains(name));
         removed.filter_map(|(name, target)| Some(json!({"event": "clear", "cause": target.alarm()?, "target": name, "reason": "it is no longer a target"}))).collect()
+    }
+
+    pub fn describe(&self, status: &mut Status) {
+        status.add("targets", "Targets", self.targets.len());
+        status.add("links", "Links", self.links.len());
+        let of_links = self.links.iter().flat_map(|(key, link)| {
+            link.alarms.iter().map(move |(cause, alarm)| json!({"cause": cause, "link": key, "from": alarm.ends[0], "to": alarm.ends[1]}))
+        });
+        let of_targets = self
+            .targets
+            .iter()
+            .filter_map(|(name, target)| Some(json!({"cause": target.alarm()?, "target": name})));
+        status.add_alarms(of_links.chain(of_targets));
     }
 
     /// Whether a link's figures are current, and whether it is congested.

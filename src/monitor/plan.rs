@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -16,7 +16,6 @@ use crate::commands::trace::ENDLESS;
 use crate::config::{Config, Keys};
 use crate::names::{MAX_NAME_LEN, NodeNames};
 
-const MAX_TARGETS: usize = 50_000;
 /// A round needs a probe for each of the readings that take turns.
 const PROBES_PER_ROUND: u32 = 4;
 
@@ -28,6 +27,7 @@ pub struct Target {
     pub host: Option<String>,
     pub route: Route,
     pub settings: SenderSettings,
+    pub key_file: Option<PathBuf>,
     /// What the settings were made of: flags, and the key file as of this time.
     made_of: (Vec<OsString>, Option<SystemTime>),
 }
@@ -47,20 +47,17 @@ pub struct Plan {
 
 impl Plan {
     /// It resolves the targets' names, which can take long.
-    pub fn read(path: &Path, round: Duration) -> Result<Self> {
-        let config = Config::read(path)?;
-        let count = config.targets.len();
-        ensure!(
-            (1..=MAX_TARGETS).contains(&count),
-            "{} has {count} [[target]] tables, but needs from 1 to {MAX_TARGETS}",
-            path.display()
-        );
+    pub fn new(config: &Config, round: Duration) -> Result<Self> {
+        let path = config
+            .path()
+            .context("name a file with [[target]] tables, as `bertrace monitor FILE`")?;
+        ensure!(!config.targets.is_empty(), "{} has 0 [[target]] tables", path.display());
         let command = Command::new("target").no_binary_name(true).disable_help_flag(true);
         let mut command =
             ProbeArgs::augment_args(command).mut_arg("interval", |flag| flag.default_value("1s"));
         let (mut targets, mut names, mut addresses) = (Vec::new(), HashSet::new(), HashMap::new());
         for table in &config.targets {
-            let target = target(&config, table, &mut command, round)?;
+            let target = target(config, table, &mut command, round)?;
             let place = || config.origin.place(&table.span());
             ensure!(
                 names.insert(target.name.clone()),
@@ -77,7 +74,7 @@ impl Plan {
             }
             targets.push(target);
         }
-        Ok(Self { targets, nodes: config.nodes })
+        Ok(Self { targets, nodes: config.nodes.clone() })
     }
 }
 
@@ -94,7 +91,7 @@ fn target(
         None => Ok(None),
     };
     let (address, name) = (take("address")?, take("name")?);
-    for (key, value) in &config.defaults {
+    for (key, value) in config.defaults.iter().chain(config.shared_with(command)) {
         keys.entry(key.clone()).or_insert_with(|| value.clone());
     }
     let flags = origin.flags(&keys, command)?;
@@ -122,6 +119,7 @@ fn target(
             host,
             route,
             settings,
+            key_file: args.key_file().map(Into::into),
             made_of: (flags, changed),
         })
     };
@@ -135,16 +133,12 @@ mod tests {
     fn read(toml: &str) -> Result<Plan> {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, toml).unwrap();
-        Plan::read(file.path(), Duration::from_secs(10))
+        Plan::new(&Config::read(file.path())?, Duration::from_secs(10))
     }
 
     #[test]
     fn a_target_has_the_defaults_unless_it_says_otherwise() {
-        let plan = Plan::read(
-            concat!(env!("CARGO_MANIFEST_DIR"), "/examples/config/monitor.toml").as_ref(),
-            Duration::from_secs(10),
-        )
-        .unwrap();
+        let plan = read(include_str!("../../examples/config/monitor.toml")).unwrap();
         let targets: Vec<_> = plan
             .targets
             .iter()
@@ -153,7 +147,8 @@ mod tests {
             })
             .collect();
         assert_eq!(targets, [("core9", 4, 1000), ("192.0.2.7:8620", 1, 500)]);
-        let plan = read("[defaults]\nchecksum = true\n[[target]]\naddress = '::1'\nchecksum = false\nbit-threshold = [1, 2.5]").unwrap();
+        let plan = read("namespace = 7\n[defaults]\nchecksum = true\n[[target]]\naddress = '::1'\nchecksum = false\nbit-threshold = [1, 2.5]").unwrap();
+        assert_eq!(plan.targets[0].settings.namespace, 7);
         let residual = &plan.targets[0].settings.residual;
         assert!(
             residual.zero_checksum

@@ -30,17 +30,17 @@ struct Entry {
     due: Instant,
 }
 
-pub struct Schedule {
+pub struct Schedule<'a> {
     prober: Prober,
-    watcher: Watcher,
+    watcher: &'a Watcher,
     round: Duration,
     entries: HashMap<String, Entry>,
     /// When each entry is next looked at.
     agenda: BTreeSet<(Instant, String)>,
 }
 
-impl Schedule {
-    pub fn new(watcher: Watcher, round: Duration) -> Self {
+impl<'a> Schedule<'a> {
+    pub fn new(watcher: &'a Watcher, round: Duration) -> Self {
         Self {
             prober: Prober::new(),
             watcher,
@@ -95,7 +95,7 @@ impl Schedule {
             is_running.and(report).map(|report| (test, report))
         });
         if entry.test.is_none() {
-            match prober.add(entry.target.settings.clone(), &entry.target.route, &self.watcher) {
+            match prober.add(entry.target.settings.clone(), &entry.target.route, self.watcher) {
                 Ok(test) => entry.test = Some(test),
                 Err(error) => outcome = Some(Err(error)),
             }

@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use bertrace_counters::text::printable;
 use bertrace_probe::Report;
 use bertrace_probe::report::Hop;
@@ -45,25 +45,32 @@ impl NodeNames {
     }
 }
 
-/// Checks that each node can be found, and that no two are found alike.
-pub fn check(nodes: &[NodeNames]) -> Result<()> {
+/// Checks that each node can be found, and that no two are found alike. An error has the node's index.
+pub fn check(nodes: &[NodeNames]) -> Result<(), (usize, String)> {
     let (mut ids, mut addresses) = (HashSet::new(), HashSet::new());
-    for NodeNames { name, id, addresses: own, interfaces, interface_names } in nodes {
+    for (index, node) in nodes.iter().enumerate() {
+        let NodeNames { name, id, addresses: own, interfaces, interface_names } = node;
         let is_name = |name: &String| (1..=MAX_NAME_LEN).contains(&name.trim().len());
-        ensure!(
-            is_name(name) && interfaces.values().chain(interface_names).all(is_name),
-            "[[node]] {name:?}: a name must have from 1 to {MAX_NAME_LEN} octets"
-        );
-        ensure!(id.is_some() || !own.is_empty(), "[[node]] {name:?} needs an id or addresses");
-        ensure!(
-            id.is_none_or(|id| ids.insert(id)),
-            "[[node]] {name:?} has the id of an earlier one"
-        );
-        for address in own {
-            ensure!(addresses.insert(address), "[[node]] {name:?}: {address} is listed twice");
-        }
+        let problem = if !(is_name(name) && interfaces.values().chain(interface_names).all(is_name))
+        {
+            format!("[[node]] {name:?}: a name must have from 1 to {MAX_NAME_LEN} octets")
+        } else if id.is_none() && own.is_empty() {
+            format!("[[node]] {name:?} needs an id or addresses")
+        } else if id.is_some_and(|id| !ids.insert(id)) {
+            format!("[[node]] {name:?} has the id of an earlier one")
+        } else if let Some(address) = own.iter().find(|&address| !addresses.insert(address)) {
+            format!("[[node]] {name:?}: {address} is listed twice")
+        } else {
+            continue;
+        };
+        return Err((index, problem));
     }
     Ok(())
+}
+
+/// The `[[node]]` tables of the file at `path`, or else of `config`.
+pub fn nodes(path: Option<&Path>, config: &Config) -> Result<Vec<NodeNames>> {
+    path.map_or_else(|| Ok(config.nodes.clone()), |path| Ok(Config::read(path)?.nodes))
 }
 
 #[derive(Debug, Default)]
@@ -79,11 +86,6 @@ impl Names {
         let mut names = Self { resolver: use_dns.then(Resolver::start), ..Self::default() };
         names.set_nodes(nodes);
         names
-    }
-
-    /// With the `[[node]]` tables of a file, if there is one.
-    pub fn from_file(path: Option<&Path>, use_dns: bool) -> Result<Self> {
-        Ok(Self::new(path.map(Config::read).transpose()?.unwrap_or_default().nodes, use_dns))
     }
 
     pub fn set_nodes(&mut self, nodes: Vec<NodeNames>) {

@@ -2,7 +2,6 @@
 
 use std::time::SystemTime;
 
-use anyhow::Result;
 use bertrace_counters::text::printable;
 use bertrace_counters::{Ber, BerKind, Caveat, Missing, Reading};
 use serde_json::{Value, json};
@@ -104,37 +103,37 @@ fn notes(reading: &Reading) -> Vec<String> {
     notes
 }
 
-pub fn json_lines(readings: &[Reading], time: SystemTime) -> Result<String> {
+pub fn json_lines(readings: &[Reading], time: SystemTime) -> String {
+    readings.iter().map(|reading| json(reading, time).to_string() + "\n").collect()
+}
+
+pub fn json(reading: &Reading, time: SystemTime) -> Value {
     let time = humantime::format_rfc3339_millis(time).to_string();
-    let line = |reading: &Reading| {
-        let [ber, pre_fec_ber] =
-            [&reading.delivered, &reading.pre_fec].map(|ber| ber.as_ref().ok().map(ber_json));
-        let [why, why_pre_fec] = [&reading.delivered, &reading.pre_fec]
-            .map(|ber| ber.as_ref().err().map(Missing::to_string));
-        let object = json!({
-            "time": time,
-            "interface": printable(&reading.interface),
-            "ber": ber,
-            "pre_fec_ber": pre_fec_ber,
-            "anomalous": reading.anomalous(),
-            "ber_alarm": reading.delivered_alarm,
-            "pre_fec_alarm": reading.pre_fec_alarm,
-            "ber_missing": why,
-            "pre_fec_ber_missing": why_pre_fec,
-            "source": source(reading),
-            "port": reading.port.as_ref().map(printable),
-            "members": reading.members.iter().map(printable).collect::<Vec<_>>(),
-            "speed_mbps": reading.speed,
-            "fec": reading.fec.map(|fec| fec.to_string()),
-            "fec_margin": reading.fec_margin(),
-            "worst_lane": reading.worst_lane.map(|lane| json!({"lane": lane.index, "share": lane.share})),
-            "crc_drops": reading.crc_drops,
-            "rx_utilisation": reading.utilisation[0],
-            "tx_utilisation": reading.utilisation[1],
-        });
-        Ok(serde_json::to_string(&object)? + "\n")
-    };
-    readings.iter().map(line).collect()
+    let [ber, pre_fec_ber] =
+        [&reading.delivered, &reading.pre_fec].map(|ber| ber.as_ref().ok().map(ber_json));
+    let [why, why_pre_fec] = [&reading.delivered, &reading.pre_fec]
+        .map(|ber| ber.as_ref().err().map(Missing::to_string));
+    json!({
+        "time": time,
+        "interface": printable(&reading.interface),
+        "ber": ber,
+        "pre_fec_ber": pre_fec_ber,
+        "anomalous": reading.anomalous(),
+        "ber_alarm": reading.delivered_alarm,
+        "pre_fec_alarm": reading.pre_fec_alarm,
+        "ber_missing": why,
+        "pre_fec_ber_missing": why_pre_fec,
+        "source": source(reading),
+        "port": reading.port.as_ref().map(printable),
+        "members": reading.members.iter().map(printable).collect::<Vec<_>>(),
+        "speed_mbps": reading.speed,
+        "fec": reading.fec.map(|fec| fec.to_string()),
+        "fec_margin": reading.fec_margin(),
+        "worst_lane": reading.worst_lane.map(|lane| json!({"lane": lane.index, "share": lane.share})),
+        "crc_drops": reading.crc_drops,
+        "rx_utilisation": reading.utilisation[0],
+        "tx_utilisation": reading.utilisation[1],
+    })
 }
 
 fn ber_json(ber: &Ber) -> Value {

@@ -8,7 +8,7 @@ pub mod link;
 pub mod live;
 pub mod progress;
 mod rows;
-mod table;
+pub mod table;
 pub mod text;
 pub mod words;
 

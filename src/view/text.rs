@@ -19,6 +19,8 @@ pub struct Style {
 }
 
 impl Style {
+    pub const PLAIN: Self = Self { is_wide: false, has_colour: false };
+
     pub fn for_stdout(is_wide: bool) -> Self {
         Self { is_wide, has_colour: std::io::stdout().is_terminal() && allows_colour() }
     }

@@ -122,8 +122,14 @@ fn member_readings(engine: &str) {
             .iter()
             .flat_map(|path| ["forward", "reverse"].map(|way| path[way].as_array().unwrap()))
             .flatten();
-        hops.map(|hop| (hop["ingress_id"].as_u64().unwrap_or(0), hop["anomalous"] == true))
-            .collect::<BTreeSet<_>>()
+        let id = |hop: &Value| hop["ingress_id"].as_u64().unwrap_or(0);
+        let blamed = |suspect: &Value| {
+            let way = &report["paths"][number(&suspect["path"]) as usize]
+                [suspect["direction"].as_str().unwrap()];
+            id(&way[number(&suspect["hop"]) as usize - 1])
+        };
+        let blamed: Vec<_> = report["suspects"].as_array().unwrap().iter().map(blamed).collect();
+        hops.map(|hop| (id(hop), blamed.contains(&id(hop)))).collect::<BTreeSet<_>>()
     };
     let expected = BTreeSet::from([
         (200, false),

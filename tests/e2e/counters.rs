@@ -3,6 +3,7 @@
 use bertrace_lab::{Lab, Medium};
 use serde_json::{Value, json};
 
+use crate::guest::in_guest;
 use crate::support::*;
 
 fn bare_lab(toml: &str, medium: Medium) -> Lab {
@@ -204,13 +205,58 @@ fn a_configuration_sets_thresholds_or_says_what_is_wrong_with_it() {
     assert_eq!([&polls[10]["pre_fec_alarm"], &polls[11]["anomalous"]], [true, false]);
     for (toml, text) in [
         ("[[interface]]\nrase = 1e-9", "line 2"),
-        (
-            "[[interface]]\nraise = 1e-9\nreuse = 1e-8",
-            "[[interface]] number 1: reuse (1e-8) is above raise (1e-9)",
-        ),
+        ("[[interface]]\nraise = 1e-9\nreuse = 1e-8", "line 3: reuse (1e-8) is above raise (1e-9)"),
         ("[[interface]]\nfec = 'turbo'", "no FEC mode"),
     ] {
         let output = counters(toml);
         assert!(output.status.code() == Some(2) && output.stderr.contains(text), "{output:?}");
     }
+}
+
+#[test]
+fn an_e1000_is_read_through_its_driver() {
+    in_guest(|| {
+        let host = |line: &str| {
+            let output = command(line).output().unwrap();
+            assert!(output.status.success(), "{line}: {output:?}");
+            String::from_utf8(output.stdout).unwrap()
+        };
+        // Asking for a missing interface has the kernel load the module of that name.
+        command("ethtool -i e1000").output().unwrap();
+        for line in [
+            "ip link set eth0 up",
+            "ip link set eth1 up",
+            "ip address add 198.19.0.1/24 broadcast + dev eth0",
+        ] {
+            host(line);
+        }
+        let socket = std::net::UdpSocket::bind("198.19.0.1:0").unwrap();
+        socket.set_broadcast(true).unwrap();
+        let mut last = serde_json::Value::Null;
+        wait_until("the card has a reading", || {
+            let mut counters = command("bertrace counters eth1 --json -c 4")
+                .stdout(std::process::Stdio::piped())
+                .spawn()
+                .unwrap();
+            while counters.try_wait().unwrap().is_none() {
+                socket.send_to(&[0; 1000], "198.19.0.255:9").unwrap();
+                std::thread::sleep(std::time::Duration::from_millis(20));
+            }
+            last = json_lines(
+                &String::from_utf8(counters.wait_with_output().unwrap().stdout).unwrap(),
+            )
+            .pop()
+            .unwrap();
+            last["ber"]["bits"].as_f64() > Some(1e5)
+        });
+        assert!(host("ethtool -i eth1").contains("driver: e1000\n"));
+        let facts = serde_json::json!([
+            last["speed_mbps"],
+            last["source"],
+            last["ber"]["kind"],
+            last["ber"]["bound"],
+            last["ber"]["caveat"]
+        ]);
+        assert_eq!(facts, serde_json::json!([1000, "rtnetlink", "crc", true, null]));
+    });
 }

@@ -1,6 +1,5 @@
 //! `bertrace demo`, as root and as an ordinary user.
 
-use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -41,11 +40,7 @@ fn root_gets_the_ebpf_engine() {
 
 #[test]
 fn an_ordinary_user_gets_the_same_in_a_user_namespace() {
-    let dir =
-        tempfile::Builder::new().permissions(PermissionsExt::from_mode(0o755)).tempdir().unwrap();
-    // A copy by another process, since a file that this one had open for writing could not be run
-    // while some other test's child still shared that descriptor.
-    assert!(command("install -m 755 bertrace").arg(dir.path()).status().unwrap().success());
+    let dir = public_copy();
     let mut command = Command::new(dir.path().join("bertrace"));
     command.arg("demo").uid(65534).gid(65534).current_dir(dir.path());
     let (table, log) = demo(command);

@@ -14,10 +14,12 @@ pub fn in_guest(body: impl FnOnce()) {
     }
     let (program, thread) = (std::env::current_exe().unwrap(), std::thread::current());
     let test = format!("\"{}\" --exact {} --nocapture", program.display(), thread.name().unwrap());
-    // Without a network card, nothing that it sends can leave it.
+    // Its two network cards are joined to each other alone, so nothing that it sends can leave it.
     let output = command(
         "timeout 600 qemu-system-x86_64 -accel tcg -cpu max -m 1024 -nodefaults -display none -no-reboot -serial stdio
-         -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
+         -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap
+         -netdev hubport,id=a,hubid=0 -device e1000,netdev=a,romfile=
+         -netdev hubport,id=b,hubid=0 -device e1000,netdev=b,romfile=",
     )
     .args(["-kernel", &format!("{GUEST}/vmlinuz"), "-initrd", &format!("{GUEST}/initrd"), "-append"])
     .arg(format!("console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests -- \"{GUEST}\" {test}"))

@@ -2,12 +2,15 @@
 //! They need root, and the packages that `scripts/test` installs.
 
 mod bonds;
+mod check;
 mod command_line;
 mod counters;
+mod crashes;
 mod decode;
 mod demo;
 mod edge;
 mod export;
+mod floods;
 mod guest;
 mod interop;
 mod kernel;
@@ -16,11 +19,15 @@ mod manual;
 mod metrics;
 mod monitor;
 mod outside;
+mod package;
 mod packets;
+mod reload;
 mod residual;
 mod routes;
 mod sender;
+mod service;
 mod stamp;
+mod stream;
 mod support;
 mod traffic;
 mod transit;

@@ -56,7 +56,7 @@ pub fn command(line: &str) -> Command {
     let mut words =
         line.split_whitespace().map(|word| if word == "bertrace" { BERTRACE } else { word });
     let mut command = Command::new(words.next().unwrap());
-    command.args(words);
+    command.args(words).env("BERTRACE_CONFIG", "");
     command
 }
 
@@ -257,4 +257,68 @@ pub fn counted(log: &str, name: &str) -> u64 {
         .filter_map(|word| word.strip_prefix(name)?.strip_prefix('='))
         .next_back();
     count.unwrap_or_else(|| panic!("{name}: {log}")).parse().unwrap()
+}
+
+pub const PLAIN_ROUTER: &str = "routers = 1\nwithout-bertrace = ['r1']";
+
+/// Starts a daemon, and waits until it is at work.
+pub fn daemon(lab: &Lab, node: &str, line: &str) -> Process {
+    let mut daemon = spawn(lab, node, line);
+    let words = [("bertrace transit", "running on"), ("bertrace monitor", "watching")];
+    let ready = words
+        .iter()
+        .find(|(role, _)| line.contains(role))
+        .map_or("listening on", |(_, ready)| ready);
+    daemon.wait_for(ready, PATIENCE).unwrap();
+    daemon
+}
+
+pub fn start_transit(lab: &mut Lab, args: &str) {
+    let transit = daemon(lab, "r1", &format!("bertrace transit --node-id 1 {args}"));
+    lab.daemons().insert("r1".into(), transit);
+}
+
+/// Whether r1 wrote on the way out and on the way back.
+pub fn wrote(report: &Value) -> [bool; 2] {
+    ["forward", "reverse"].map(|direction| report["paths"][0][direction][0]["source"] == "tlv")
+}
+
+/// Sends SIGHUP, and returns what the daemon has logged up to the outcome.
+pub fn reload(daemon: &mut Process) -> String {
+    let start = daemon.log().len();
+    daemon.signal(Signal::SIGHUP).unwrap();
+    wait_until("it has reloaded", || {
+        let news = daemon.log().split_off(start);
+        news.contains("reloaded") || news.contains("the old settings stay")
+    });
+    daemon.log().split_off(start)
+}
+
+/// What the first daemon of this role on a node says of itself.
+pub fn status(lab: &Lab, node: &str, role: &str) -> Value {
+    let output =
+        spawn(lab, node, &format!("bertrace status {role} --json")).wait(PATIENCE).unwrap();
+    serde_json::from_str::<Value>(&output.stdout).unwrap()["daemons"][0].take()
+}
+
+/// A line of a file such as `/proc/PID/status`, without its key.
+pub fn proc_field(path: impl AsRef<Path>, key: &str) -> String {
+    let text = std::fs::read_to_string(path).unwrap();
+    text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':')).unwrap().trim().into()
+}
+
+/// A process's memory in MB: `VmRSS` as it is now, or `VmHWM` at its peak.
+pub fn megabytes(process: &Process, key: &str) -> f64 {
+    let field = proc_field(format!("/proc/{}/status", process.id()), key);
+    field.trim_end_matches(" kB").parse::<f64>().unwrap() / 1024.0
+}
+
+/// A directory that every user can read, with a copy of the binary.
+pub fn public_copy() -> tempfile::TempDir {
+    let mode = std::os::unix::fs::PermissionsExt::from_mode(0o755);
+    let dir = tempfile::Builder::new().permissions(mode).tempdir().unwrap();
+    // A copy by another process, since a file that this one had open for writing could not be run
+    // while some other test's child still shared that descriptor.
+    assert!(command("install -m 755 bertrace").arg(dir.path()).status().unwrap().success());
+    dir
 }

@@ -2,7 +2,7 @@
 
 use bertrace_lab::{Lab, Medium};
 use nix::sys::signal::Signal;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::support::*;
 
@@ -13,19 +13,6 @@ on_each_engine!(
     probes_get_through_nat,
     a_link_without_an_ethernet_header_is_served,
 );
-
-const PLAIN_ROUTER: &str = "routers = 1\nwithout-bertrace = ['r1']";
-
-fn start_transit(lab: &mut Lab, args: &str) {
-    let mut transit = spawn(lab, "r1", &format!("bertrace transit --node-id 1 {args}"));
-    transit.wait_for("running on", PATIENCE).unwrap();
-    lab.daemons().insert("r1".into(), transit);
-}
-
-/// Whether r1 wrote on the way out and on the way back.
-fn wrote(report: &Value) -> [bool; 2] {
-    ["forward", "reverse"].map(|direction| report["paths"][0][direction][0]["source"] == "tlv")
-}
 
 /// The ids of the BPF programs that a process holds.
 fn programs(pid: u32) -> Vec<String> {
@@ -154,6 +141,32 @@ fn a_firewalls_drop_stands_and_shows_as_loss_inside_the_node(engine: &str) {
     );
 }
 
+#[test]
+fn a_late_rule_and_another_tc_filter_keep_their_effect() {
+    for args in ["--tc-hook tcx", "--tc-hook clsact", "--engine userspace"] {
+        let mut lab = start(&scenario(PLAIN_ROUTER, "auto"), Medium::Veth);
+        let drop_number = |number| format!("udp dport 862 @th,88,8 {number} drop");
+        for line in [
+            "nft add table inet late",
+            "nft add chain inet late out { type filter hook postrouting priority 9000 ; }",
+            &format!("nft add rule inet late out iif eth0 {}", drop_number(14)),
+            "tc qdisc add dev eth1 clsact",
+        ] {
+            run(&lab, "r1", line);
+        }
+        start_transit(&mut lab, &format!("eth* {args}"));
+        let report = trace(&lab, "-c 20");
+        assert_eq!((&report["received"], wrote(&report)), (&json!(19), [true; 2]), "{args}");
+        // A classic BPF program that drops everything.
+        let mut filter = command("tc filter add dev eth1 egress prio 60000 bpf da bytecode");
+        filter.arg("1,6 0 0 2");
+        assert!(
+            lab.node("r1").unwrap().spawn(filter).unwrap().wait(PATIENCE).unwrap().status.success()
+        );
+        assert_eq!(trace(&lab, "-c 2 --timeout 200ms --no-addresses")["received"], 0, "{args}");
+    }
+}
+
 fn probes_get_through_nat(engine: &str) {
     for family in ["ipv4", "ipv6"] {
         let lab =
@@ -194,36 +207,4 @@ fn auto_falls_back_and_an_engine_names_what_it_lacks() {
     drop(auto);
     refused("-bpf,-sys_admin", "--engine ebpf", "CAP_BPF");
     refused("-all", "", "CAP_NET_ADMIN");
-}
-
-#[test]
-fn a_frozen_daemons_readings_go_out_as_no_reading() {
-    let mut lab = lab("routers = 1", "ebpf");
-    trace_until(&lab, "", all_measured);
-    lab.daemons().get_mut("r1").unwrap().signal(Signal::SIGSTOP).unwrap();
-    let report = trace_until(&lab, "", |report| report["verdict"] == "inconclusive");
-    assert_eq!((wrote(&report), &hops(&report, "forward")[0]["ber"]), ([true; 2], &json!(null)));
-}
-
-#[test]
-fn traffic_outlives_a_killed_daemon_and_a_restart_takes_over() {
-    for args in ["--tc-hook tcx", "--tc-hook clsact", "--engine userspace"] {
-        let mut lab = start(&scenario(PLAIN_ROUTER, "auto"), Medium::Veth);
-        start_transit(&mut lab, &format!("eth* {args}"));
-        drop(lab.daemons().remove("r1"));
-        assert_eq!(trace(&lab, "--timeout 10s")["received"], 8, "{args}");
-
-        start_transit(&mut lab, &format!("eth* {args}"));
-        let report = trace(&lab, "--timeout 10s");
-        assert!(
-            all_hops(&report).all(|hop| hop["loss"] == json!({"sent": 8, "lost": 0})),
-            "{args}: {report:#}"
-        );
-        stop(&mut lab, "r1", Signal::SIGTERM);
-        assert_eq!(
-            run(&lab, "r1", "tc filter show dev eth0 ingress")
-                + &run(&lab, "r1", "tc filter show dev eth1 egress"),
-            ""
-        );
-    }
 }

@@ -1,147 +1,134 @@
 //! The router's daemon: an engine, fed by a [`Watcher`].
 
 use std::collections::BTreeMap;
-use std::os::unix::net::UnixListener;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use bertrace_counters::text;
-use crossbeam::channel::{Receiver, select};
-use ipnet::IpNet;
+use bertrace_counters::{Meter, text};
 use parking_lot::Mutex;
 
-use crate::ebpf::Ebpf;
-use crate::edge::{AllowList, MAX_PREFIXES};
-use crate::export::Notes;
-use crate::userspace::Userspace;
-use crate::{
-    Error, ExportCounts, ExportSettings, Exporter, NodeSettings, Ports, Tally, Watcher, instance,
-};
+use crate::ebpf::{self, Ebpf, Program};
+use crate::engine::{Engine, Orders};
+use crate::instance::Claim;
+use crate::userspace::{self, Userspace};
+use crate::{EngineChoice, Error, ExportCounts, Exporter, Ports, Settings, Tally, Watcher};
 
-/// Which engine to use.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
-#[non_exhaustive]
-pub enum EngineChoice {
-    /// eBPF where it works, else userspace.
-    #[default]
-    Auto,
-    /// tc programs.
-    Ebpf,
-    /// A netfilter queue.
-    Userspace,
-}
+/// The engine is told the readings at least this often, whether they are new or not.
+const RENEWAL: Duration = Duration::from_secs(2);
 
-/// How the eBPF programs are attached.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
-#[non_exhaustive]
-pub enum TcHook {
-    /// tcx from Linux 6.6, else clsact.
-    #[default]
-    Auto,
-    /// Links that the kernel removes when the process ends, however it ends.
-    Tcx,
-    /// Filters on a clsact queueing discipline.
-    Clsact,
-}
-
-/// The settings of a [`Daemon`].
+/// What other threads can know of a [`Daemon`].
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
-pub struct Settings {
-    /// What the node writes.
-    pub node: NodeSettings,
-    /// How it reads counters. It acts on packets received on the `interfaces` named there.
-    pub counters: bertrace_counters::Settings,
-    /// The engine.
-    pub engine: EngineChoice,
-    /// The eBPF engine's hook.
-    pub tc_hook: TcHook,
-    /// Where it exports to. Without this, DEX and AltMark are ignored.
-    pub export: Option<ExportSettings>,
-    /// The sources whose TLVs it fills and whose packets it exports; any if there are none.
-    pub allow: Vec<IpNet>,
-}
-
-/// A way to get at forwarded packets. Dropping it removes all that it installed.
-pub(crate) trait Engine {
-    fn name(&self) -> &'static str;
-
-    /// Follows new readings and interfaces. An error means that the engine has stopped working.
-    fn update(&mut self, ports: &Arc<Ports>) -> Result<(), Error>;
-
-    /// Its notes of marked packets, once, if it was started for export.
-    fn take_notes(&mut self) -> Option<Box<dyn Notes>>;
-
-    /// What has become of the packets so far.
-    fn tally(&self) -> Result<Tally, Error>;
-
-    /// Stops, and returns what became of the packets.
-    fn finish(self: Box<Self>) -> Result<Tally, Error>;
+pub struct DaemonState {
+    /// `ebpf` or `userspace`.
+    pub engine: &'static str,
+    /// The ID in its entries.
+    pub node_id: Option<u32>,
+    /// What has become of the packets.
+    pub tally: Tally,
+    /// What has become of its records, if it exports.
+    pub exported: Option<Arc<ExportCounts>>,
 }
 
 /// A transit node at work in the network namespace where it was started.
 pub struct Daemon {
+    settings: Settings,
     watcher: Watcher,
     exporter: Option<Exporter>,
     engine: Box<dyn Engine>,
+    renewed: Instant,
     /// The interfaces acted on, as last logged: each with its ID, and whether the kernel fills traces.
     acting_on: BTreeMap<String, (Option<u16>, bool)>,
-    tally: Arc<Mutex<Tally>>,
-    _claim: Option<UnixListener>,
+    state: Arc<Mutex<DaemonState>>,
+    claim: Claim,
 }
 
 impl Daemon {
-    /// Starts editing packets.
-    pub fn start(settings: &Settings) -> Result<Self, Error> {
-        settings.node.validate()?;
-        if settings.allow.len() > MAX_PREFIXES {
-            let (field, value) = ("the number of allowed prefixes", settings.allow.len());
-            return Err(bertrace_wire::Error::Invalid { field, value, rule: "at most 1024" }.into());
+    /// Finds out which engine [`Daemon::start`] would get, and touches no packet.
+    pub fn try_engine(choice: EngineChoice) -> Result<EngineChoice, Error> {
+        let ebpf = || Program::load(&Orders::default()).map(|_| EngineChoice::Ebpf);
+        let userspace = || userspace::try_out().map(|()| EngineChoice::Userspace);
+        match choice {
+            EngineChoice::Ebpf => ebpf(),
+            EngineChoice::Userspace => userspace(),
+            EngineChoice::Auto => ebpf().or_else(|first| {
+                userspace().map_err(|second| Error::NoEngine(first.into(), second.into()))
+            }),
         }
-        let allow = AllowList(settings.allow.clone());
-        let claim = instance::claim()?;
-        let watcher = Watcher::for_namespace(settings.counters.clone(), settings.node.namespace)?;
-        let exports = settings.export.is_some();
+    }
+
+    /// Starts editing packets. `confine` is told the engine before any thread is started, and can
+    /// give up the privileges which that does not need any longer.
+    pub fn start(settings: &Settings, confine: impl FnOnce(EngineChoice)) -> Result<Self, Error> {
+        settings.validate()?;
+        let (claim, orders) = (Claim::take()?, settings.orders());
+        let watcher = Watcher::prepare(settings.counters.clone(), settings.node.namespace)?;
         let ports = watcher.ports();
-        let ebpf = || {
-            Ebpf::start(&settings.node, settings.tc_hook, exports, &allow, &ports)
-                .map(|engine| Box::new(engine) as _)
-        };
-        let userspace = || {
-            Userspace::start(settings.node, exports, &allow, &ports)
-                .map(|engine| Box::new(engine) as _)
-        };
-        let mut engine: Box<dyn Engine> = match settings.engine {
-            EngineChoice::Ebpf => ebpf()?,
-            EngineChoice::Userspace => userspace()?,
-            EngineChoice::Auto => ebpf().or_else(|first: Error| match userspace() {
-                Ok(engine) => {
-                    tracing::info!("{first}");
-                    Ok(engine)
-                }
-                Err(second) => Err(Error::NoEngine(first.into(), second.into())),
-            })?,
-        };
-        for pattern in &settings.counters.interfaces {
-            if !ports.entries.values().any(|entry| pattern.matches(&entry.link.name)) {
-                tracing::warn!("no interface matches {pattern} yet");
+        ebpf::remove_leftovers(&ports);
+        let ebpf = (settings.engine != EngineChoice::Userspace)
+            .then(|| Ebpf::start(&orders, settings.tc_hook, &ports));
+        let engine: Box<dyn Engine> = match ebpf {
+            Some(Ok(engine)) => {
+                confine(EngineChoice::Ebpf);
+                Box::new(engine)
             }
-        }
-        let export =
-            |export| Exporter::start(export, settings.node, &watcher, engine.take_notes(), false);
-        let exporter = settings.export.map(export).transpose()?;
-        let mut daemon = Self {
-            watcher,
-            exporter,
-            engine,
-            acting_on: BTreeMap::new(),
-            tally: Arc::default(),
-            _claim: claim,
+            Some(Err(error)) if settings.engine == EngineChoice::Ebpf => return Err(error),
+            tried => {
+                confine(EngineChoice::Userspace);
+                let first = tried.and_then(Result::err);
+                match (Userspace::start(&orders, settings.queues, &ports), first) {
+                    (Err(second), Some(first)) => {
+                        return Err(Error::NoEngine(first.into(), second.into()));
+                    }
+                    (engine, first) => {
+                        first.inspect(|first| tracing::info!("{first}"));
+                        Box::new(engine?)
+                    }
+                }
+            }
         };
-        daemon.log_interfaces(&ports);
-        let id = settings.node.node_ids(&ports.get(0, ports.expires)).0.unwrap_or_default();
-        tracing::info!("the node ID is {id}");
-        tracing::info!("running on the {} engine", daemon.engine.name());
+        let mut daemon = Self {
+            settings: settings.clone(),
+            watcher: watcher.start()?,
+            exporter: None,
+            engine,
+            renewed: Instant::now(),
+            acting_on: BTreeMap::new(),
+            state: Arc::default(),
+            claim,
+        };
+        daemon.exporter = daemon.export(settings)?;
+        daemon.warn_of_unmatched();
+        daemon.renew()?;
         Ok(daemon)
+    }
+
+    /// Goes on with other settings, except those of the engine, its hook and its queues. No packet
+    /// is missed, and every window and count stays. After an error the old settings hold.
+    pub fn reload(&mut self, settings: &Settings) -> Result<(), Error> {
+        settings.validate()?;
+        let (meter, old) = (Meter::open(settings.counters.clone())?, &self.settings);
+        let exports_anew = (settings.export, settings.node) != (old.export, old.node);
+        let exporter = exports_anew.then(|| self.export(settings)).transpose()?;
+        if let Err(error) = self.engine.obey(&settings.orders()) {
+            // The new exporter's thread waits for the notes, until the old one's has ended.
+            self.exporter.take().into_iter().chain(exporter.flatten()).for_each(drop);
+            self.exporter = self.export(&self.settings)?;
+            return self.engine.obey(&self.settings.orders()).and(Err(error));
+        }
+        if let Some(exporter) = exporter {
+            self.exporter = exporter;
+        }
+        self.settings = settings.clone();
+        self.watcher.reconfigure(meter, settings.node.namespace);
+        self.warn_of_unmatched();
+        self.renew()
+    }
+
+    fn export(&self, settings: &Settings) -> Result<Option<Exporter>, Error> {
+        let notes = Some(self.engine.notes());
+        let start = |export| Exporter::start(export, settings.node, &self.watcher, notes, false);
+        settings.export.map(start).transpose()
     }
 
     /// Its readings.
@@ -149,28 +136,47 @@ impl Daemon {
         &self.watcher
     }
 
-    /// A function that gives what has become of the packets, as of the last poll, from any thread.
-    pub fn tally(&self) -> impl Fn() -> Tally + Send + Sync + use<> {
-        let tally = Arc::clone(&self.tally);
-        move || *tally.lock()
+    /// A function that gives its state as of the last step, from any thread.
+    pub fn state(&self) -> impl Fn() -> DaemonState + Send + Sync + use<> {
+        let state = Arc::clone(&self.state);
+        move || state.lock().clone()
     }
 
-    /// What has become of its records, if it exports.
-    pub fn export_counts(&self) -> Option<Arc<ExportCounts>> {
-        self.exporter.as_ref().map(Exporter::counts)
+    /// Waits up to `timeout` for new readings or interfaces, and hands them to the engine. Returns
+    /// whether all is at work. Readings expire unless this is called every second or so.
+    pub fn step(&mut self, timeout: Duration) -> Result<bool, Error> {
+        if self.watcher.changes().recv_timeout(timeout).is_ok() || self.renewed.elapsed() > RENEWAL
+        {
+            self.renew()?;
+        }
+        Ok(self.engine.is_working())
     }
 
-    /// Works until `stop` has a message or is closed, then removes all that it installed.
-    pub fn run(mut self, stop: &Receiver<()>) -> Result<Tally, Error> {
-        loop {
-            select! {
-                recv(stop) -> _ => return self.engine.finish(),
-                recv(self.watcher.changes()) -> _ => {
-                    let ports = self.watcher.ports();
-                    self.engine.update(&ports)?;
-                    *self.tally.lock() = self.engine.tally()?;
-                    self.log_interfaces(&ports);
-                }
+    /// Removes all that it installed, and returns what became of the packets.
+    pub fn finish(self) -> Result<Tally, Error> {
+        self.engine.finish()
+    }
+
+    fn renew(&mut self) -> Result<(), Error> {
+        let ports = self.watcher.ports();
+        self.engine.update(&ports)?;
+        self.renewed = Instant::now();
+        self.claim.tend();
+        *self.state.lock() = DaemonState {
+            engine: self.engine.name(),
+            node_id: self.settings.node.node_ids(&ports.get(0, ports.expires)).0,
+            tally: self.engine.tally()?,
+            exported: self.exporter.as_ref().map(Exporter::counts),
+        };
+        self.log_interfaces(&ports);
+        Ok(())
+    }
+
+    fn warn_of_unmatched(&self) {
+        let ports = self.watcher.ports();
+        for pattern in &self.settings.counters.interfaces {
+            if !ports.entries.values().any(|entry| pattern.matches(&entry.link.name)) {
+                tracing::warn!("no interface matches {pattern} yet");
             }
         }
     }
@@ -186,7 +192,12 @@ impl Daemon {
             })
             .collect();
         for name in self.acting_on.keys().filter(|name| !now.contains_key(*name)) {
-            tracing::info!("{name} is gone");
+            let is_there = |entry: &crate::port::Entry| text::printable(&entry.link.name) == *name;
+            if ports.entries.values().any(is_there) {
+                tracing::info!("no longer acting on {name}");
+            } else {
+                tracing::info!("{name} is gone");
+            }
         }
         for (name, &(id, kernel_fills)) in
             now.iter().filter(|(name, state)| self.acting_on.get(*name) != Some(state))

@@ -1,12 +1,16 @@
-//! The packet counts behind the HbH Loss TLV, in a bounded table.
+//! The packet counts behind the HbH Loss TLV, in bounded tables.
+//!
+//! A test starts among the newcomers, so that a flood of short flows displaces no running one.
 
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 
 use lru::LruCache;
 
-/// How many tests are remembered. The one that has been silent longest makes room.
+/// How many tests each table holds. The one that has been silent longest makes room.
 pub(crate) const CAPACITY: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
+/// With this many packets a test is no newcomer any longer.
+const PACKETS_TO_SETTLE: u64 = 4;
 
 /// One direction of one test.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -24,18 +28,30 @@ pub(crate) enum Side {
 }
 
 #[derive(Debug)]
-pub(crate) struct Flows(LruCache<Flow, [u64; 2]>);
+pub(crate) struct Flows {
+    settled: LruCache<Flow, [u64; 2]>,
+    newcomers: LruCache<Flow, [u64; 2]>,
+}
 
 impl Flows {
     pub fn new() -> Self {
-        Self(LruCache::new(CAPACITY))
+        Self { settled: LruCache::sparse(CAPACITY), newcomers: LruCache::sparse(CAPACITY) }
     }
 
     /// Counts a packet, and returns the count with it.
     pub fn count(&mut self, flow: Flow, side: Side) -> u64 {
-        let count = &mut self.0.get_or_insert_mut(flow, Default::default)[side as usize];
-        *count += 1;
-        *count
+        if let Some(counts) = self.settled.get_mut(&flow) {
+            counts[side as usize] += 1;
+            return counts[side as usize];
+        }
+        let counts = self.newcomers.get_or_insert_mut(flow, Default::default);
+        counts[side as usize] += 1;
+        let count = counts[side as usize];
+        if count >= PACKETS_TO_SETTLE {
+            self.settled.put(flow, *counts);
+            self.newcomers.pop(&flow);
+        }
+        count
     }
 }
 
@@ -48,12 +64,11 @@ mod tests {
         let address = SocketAddr::from(([192, 0, 2, 1], 862));
         let flow = |ssid| Flow { ends: [address; 2], ssid };
         let mut flows = Flows::new();
-        for ssid in 1..=60_000 {
+        let count = |flows: &mut Flows| flows.count(flow(0), Side::Ingress);
+        assert_eq!([(); 4].map(|()| count(&mut flows)), [1, 2, 3, 4]);
+        for ssid in (1..=60_000).flat_map(|ssid| [ssid; 3]) {
             flows.count(flow(ssid), Side::Ingress);
-            if ssid % 1000 == 0 {
-                assert_eq!(flows.count(flow(0), Side::Ingress), u64::from(ssid / 1000));
-            }
         }
-        assert_eq!(flows.0.len(), CAPACITY.get());
+        assert_eq!((count(&mut flows), flows.newcomers.len()), (5, CAPACITY.get()));
     }
 }

@@ -94,15 +94,14 @@ pub(crate) struct Host {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct HostReader {
     default_id: u32,
-    namespace: u16,
 }
 
 impl HostReader {
-    pub fn new(links: &[Link], namespace: u16) -> Self {
-        Self { default_id: default_node_id(links), namespace }
+    pub fn new(links: &[Link]) -> Self {
+        Self { default_id: default_node_id(links) }
     }
 
-    pub fn read(self, links: &[Link]) -> Host {
+    pub fn read(self, links: &[Link], namespace: u16) -> Host {
         const DUMP_NAMESPACES: u8 = 3;
         const NAMESPACE_ID: u16 = 1;
         let setting = |name: &str, unset: u64| {
@@ -111,8 +110,8 @@ impl HostReader {
         };
         let node = setting("ioam6_id", 0xFF_FFFF).map_or(self.default_id, |id| id as u32);
         let wide_node = setting("ioam6_id_wide", u64::MAX >> 8).or(Some(node.into()));
-        let is_ours = |namespace: &Vec<u8>| {
-            attribute(namespace, NAMESPACE_ID).and_then(unsigned) == Some(self.namespace.into())
+        let is_ours = |known: &Vec<u8>| {
+            attribute(known, NAMESPACE_ID).and_then(unsigned) == Some(namespace.into())
         };
         let has_namespace = links.iter().any(|link| link.ioam.enabled)
             && Family::open("IOAM6")

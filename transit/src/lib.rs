@@ -8,6 +8,7 @@
 mod daemon;
 mod ebpf;
 mod edge;
+mod engine;
 mod entry;
 mod export;
 mod flows;
@@ -17,18 +18,20 @@ mod node;
 mod outcome;
 mod packet;
 mod port;
+mod settings;
 mod userspace;
 mod watcher;
 
 #[cfg(test)]
 mod differential;
 
-pub use daemon::{Daemon, EngineChoice, Settings, TcHook};
+pub use daemon::{Daemon, DaemonState};
 pub use export::{ExportCounts, ExportSettings, Exporter, Notebook};
 pub use ids::{Ids, default_interface_id};
 pub use node::{Arrival, Node, NodeSettings, unix_nanos};
 pub use outcome::{Outcome, Tally};
 pub use port::{Port, Ports};
+pub use settings::{EngineChoice, Settings, TcHook};
 pub use watcher::Watcher;
 
 /// Why a node cannot start or go on.

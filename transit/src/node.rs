@@ -106,11 +106,16 @@ pub struct Node {
 impl Node {
     /// A node that has seen no packet.
     pub fn new(settings: NodeSettings) -> Self {
-        Self::with_allow_list(settings, AllowList::default())
+        Self { settings, allow: AllowList::default(), flows: Flows::new(), tally: Tally::default() }
     }
 
-    pub(crate) fn with_allow_list(settings: NodeSettings, allow: AllowList) -> Self {
-        Self { settings, allow, flows: Flows::new(), tally: Tally::default() }
+    /// Goes on with other settings, and keeps its counts.
+    pub fn set_settings(&mut self, settings: NodeSettings) {
+        self.settings = settings;
+    }
+
+    pub(crate) fn set_allow_list(&mut self, allow: AllowList) {
+        self.allow = allow;
     }
 
     /// Its settings.

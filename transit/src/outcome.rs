@@ -70,6 +70,10 @@ impl Tally {
         Outcome::ALL.into_iter().map(|(outcome, name)| (name, self.get(outcome)))
     }
 
+    pub(crate) fn plus(self, other: Self) -> Self {
+        Self(std::array::from_fn(|outcome| self.0[outcome] + other.0[outcome]))
+    }
+
     pub(crate) fn count(&mut self, outcome: Outcome) {
         self.0[outcome as usize] += 1;
     }

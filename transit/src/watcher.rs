@@ -26,6 +26,9 @@ const REVIEW_PER_LINK: Duration = Duration::from_millis(10);
 
 #[derive(Debug)]
 struct Inputs {
+    settings: Settings,
+    /// Of IOAM.
+    namespace: u16,
     links: Vec<Link>,
     /// By index.
     ids: HashMap<u32, u16>,
@@ -49,7 +52,6 @@ impl Inputs {
 
 #[derive(Debug)]
 struct Shared {
-    settings: Settings,
     inputs: Mutex<Inputs>,
     ports: RwLock<Arc<Ports>>,
     changed: Sender<()>,
@@ -64,7 +66,7 @@ impl Shared {
             inputs.links.iter().filter(is_bond).map(|link| link.index).collect();
         let bond_of = |link: &Link| link.master.filter(|master| bonds.contains(master));
         // IP sees a member's packets come from its bond, so naming the one names the other.
-        let named = inputs.links.iter().filter(|link| self.settings.wants(&link.name));
+        let named = inputs.links.iter().filter(|link| inputs.settings.wants(&link.name));
         let named: HashSet<_> =
             named.flat_map(|link| [Some(link.index), bond_of(link)]).flatten().collect();
         let entry = |link: &Link| {
@@ -100,44 +102,26 @@ impl Shared {
 pub struct Watcher {
     shared: Arc<Shared>,
     changes: Receiver<()>,
-    _poller: Poller,
+    poller: Poller,
 }
 
-impl Watcher {
-    /// Starts polling, and logs alarms as they are raised and cleared.
-    pub fn start(settings: Settings) -> Result<Self, Error> {
-        Self::for_namespace(settings, 0)
+/// A [`Watcher`] that knows the interfaces, and has started no thread yet.
+pub(crate) struct Prepared {
+    shared: Arc<Shared>,
+    changes: Receiver<()>,
+    meter: Meter,
+    events: LinkEvents,
+    route: Connection,
+    reader: HostReader,
+}
+
+impl Prepared {
+    pub fn ports(&self) -> Arc<Ports> {
+        Arc::clone(&self.shared.ports.read())
     }
 
-    /// The same for a node that fills the traces of this IOAM namespace.
-    pub fn for_namespace(settings: Settings, namespace: u16) -> Result<Self, Error> {
-        let meter = Meter::open(settings.clone())?;
-        let events = LinkEvents::open().map_err(Error::Interfaces)?;
-        let mut route = Connection::open(Protocol::Route).map_err(Error::Interfaces)?;
-        let first = links(&mut route).map_err(Error::Interfaces)?;
-        let ((changed, changes), expires) = (bounded(1), Instant::now());
-        let shared = Arc::new(Shared {
-            settings,
-            inputs: Mutex::new(Inputs {
-                links: Vec::new(),
-                ids: HashMap::new(),
-                host: Host::default(),
-                readings: HashMap::new(),
-                expires,
-                polls: 0,
-            }),
-            ports: RwLock::new(Arc::new(Ports {
-                entries: HashMap::new(),
-                has_members: false,
-                host: Ids::default(),
-                expires,
-            })),
-            changed,
-        });
-        let reader = HostReader::new(&first, namespace);
-        let host = reader.read(&first);
-        shared.update(|inputs| inputs.set_links(first, host));
-
+    pub fn start(self) -> Result<Watcher, Error> {
+        let Self { shared, changes, meter, events, route, reader } = self;
         let weak = Arc::downgrade(&shared);
         let follow = move || follow_links(events, route, reader, &weak);
         std::thread::Builder::new()
@@ -158,11 +142,62 @@ impl Watcher {
                     (bound.collect(), expires, inputs.polls + 1);
             });
         };
-        Ok(Self {
+        Ok(Watcher {
             shared,
             changes,
-            _poller: Poller::spawn(meter, deliver).map_err(Error::Interfaces)?,
+            poller: Poller::spawn(meter, deliver).map_err(Error::Interfaces)?,
         })
+    }
+}
+
+impl Watcher {
+    /// Starts polling, and logs alarms as they are raised and cleared.
+    pub fn start(settings: Settings) -> Result<Self, Error> {
+        Self::for_namespace(settings, 0)
+    }
+
+    /// The same for a node that fills the traces of this IOAM namespace.
+    pub fn for_namespace(settings: Settings, namespace: u16) -> Result<Self, Error> {
+        Self::prepare(settings, namespace)?.start()
+    }
+
+    pub(crate) fn prepare(settings: Settings, namespace: u16) -> Result<Prepared, Error> {
+        let meter = Meter::open(settings.clone())?;
+        let events = LinkEvents::open().map_err(Error::Interfaces)?;
+        let mut route = Connection::open(Protocol::Route).map_err(Error::Interfaces)?;
+        let first = links(&mut route).map_err(Error::Interfaces)?;
+        let ((changed, changes), expires) = (bounded(1), Instant::now());
+        let shared = Arc::new(Shared {
+            inputs: Mutex::new(Inputs {
+                settings,
+                namespace,
+                links: Vec::new(),
+                ids: HashMap::new(),
+                host: Host::default(),
+                readings: HashMap::new(),
+                expires,
+                polls: 0,
+            }),
+            ports: RwLock::new(Arc::new(Ports {
+                entries: HashMap::new(),
+                has_members: false,
+                host: Ids::default(),
+                expires,
+            })),
+            changed,
+        });
+        let reader = HostReader::new(&first);
+        let host = reader.read(&first, namespace);
+        shared.update(|inputs| inputs.set_links(first, host));
+
+        Ok(Prepared { shared, changes, meter, events, route, reader })
+    }
+
+    /// Goes on with the settings of `meter`, and this IOAM namespace. Every window and alarm stays.
+    pub fn reconfigure(&self, meter: Meter, namespace: u16) {
+        let settings = meter.settings().clone();
+        self.shared.update(|inputs| (inputs.settings, inputs.namespace) = (settings, namespace));
+        self.poller.reconfigure(meter);
     }
 
     /// The interfaces as last seen.
@@ -192,7 +227,7 @@ impl Watcher {
     /// It does not wait for an interface that will never have one, for a read that stalls, or once
     /// `stop` is set.
     pub fn settled(&self, index: u32, stop: &AtomicBool) -> Port {
-        let deadline = Instant::now() + self.shared.settings.lifetime();
+        let deadline = Instant::now() + self.shared.inputs.lock().settings.patience();
         let is_settled = || {
             let inputs = self.shared.inputs.lock();
             let hopeless = |reading: &Reading| {
@@ -228,7 +263,8 @@ fn follow_links(
             let burst_ends = Instant::now() + IDLE;
             while outdated && Instant::now() < burst_ends && events.wait(Duration::ZERO)? {}
             let links = links(&mut route)?;
-            let host = reader.read(&links);
+            let namespace = shared.inputs.lock().namespace;
+            let host = reader.read(&links, namespace);
             review = Instant::now() + REVIEW.max(REVIEW_PER_LINK * links.len() as u32);
             if outdated || !shared.inputs.lock().has_settings(&links, host) {
                 shared.update(|inputs| inputs.set_links(links, host));

@@ -31,6 +31,10 @@ impl Estimator {
         Self { history: History::new(window, max_window), recovery: None }
     }
 
+    pub fn set_windows(&mut self, window: Duration, max_window: Duration) {
+        self.history.set_windows(window, max_window);
+    }
+
     pub fn alarm(&self) -> bool {
         self.recovery.is_some()
     }

@@ -31,6 +31,10 @@ impl History {
         }
     }
 
+    pub fn set_windows(&mut self, window: Duration, max_window: Duration) {
+        (self.window, self.max_window) = (window.as_secs_f64(), max_window.as_secs_f64());
+    }
+
     /// Whether `seen` spans the shortest window.
     pub fn fills_window(&self, seen: &Evidence) -> bool {
         seen.spans(self.window)

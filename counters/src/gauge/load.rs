@@ -23,6 +23,13 @@ impl Traffic {
         }
     }
 
+    pub fn reconfigure(&mut self, window: Duration, forget_totals: bool) {
+        self.history.set_windows(window, window);
+        if forget_totals {
+            self.tracker = Tracker::default();
+        }
+    }
+
     pub fn update(&mut self, now: Duration, sample: &Sample, bytes: Option<u64>) {
         let Some(bytes) = bytes else { return };
         if let Some(step) =

@@ -57,10 +57,25 @@ impl LinkState {
 impl Gauge {
     /// A gauge with the windows of `settings`, and its rules for the interface called `name`.
     pub fn new(settings: &Settings, name: &OsStr) -> Self {
-        let Settings { window, max_window, .. } = *settings;
-        let timing = Timing { window, max_window, patience: window.max(settings.lifetime()) };
+        let timing = Timing::new(settings);
         let (policy, link) = (settings.policy(name), LinkState::new(timing));
         Self { name: name.into(), policy, timing, identity: Identity::default(), link }
+    }
+
+    /// Takes other windows and rules, and keeps its evidence and alarms. Totals that come from
+    /// `other_sources` are not compared with the earlier ones.
+    pub(crate) fn reconfigure(&mut self, settings: &Settings, other_sources: bool) {
+        (self.timing, self.policy) = (Timing::new(settings), settings.policy(&self.name));
+        let link = &mut self.link;
+        for series in [&mut link.crc, &mut link.post_fec, &mut link.pre_fec] {
+            series.reconfigure(self.timing, other_sources);
+        }
+        for traffic in &mut link.traffic {
+            traffic.reconfigure(self.timing.window, other_sources);
+        }
+        if other_sources {
+            link.lanes = Lanes::default();
+        }
     }
 
     /// Follows a change of name. The history stays, and the new name's rules apply.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::input::Input;
 use crate::estimate::{Estimator, Evidence, Thresholds, Tracker};
-use crate::{Ber, Missing};
+use crate::{Ber, Missing, Settings};
 
 /// The windows of a gauge.
 #[derive(Debug, Clone, Copy)]
@@ -13,6 +13,13 @@ pub(super) struct Timing {
     pub max_window: Duration,
     /// How long a value stands while its counters are missing or make no sense.
     pub patience: Duration,
+}
+
+impl Timing {
+    pub fn new(settings: &Settings) -> Self {
+        let Settings { window, max_window, .. } = *settings;
+        Self { window, max_window, patience: window.max(settings.patience()) }
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -37,6 +44,14 @@ impl Series {
             input: None,
             advanced: Duration::ZERO,
             excuse: None,
+        }
+    }
+
+    pub fn reconfigure(&mut self, timing: Timing, forget_totals: bool) {
+        self.timing = timing;
+        self.estimator.set_windows(timing.window, timing.max_window);
+        if forget_totals {
+            self.tracker = Tracker::default();
         }
     }
 

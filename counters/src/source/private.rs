@@ -6,6 +6,7 @@ use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 
+use memmap2::MmapMut;
 use nix::errno::Errno;
 use nix::libc;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
@@ -64,7 +65,8 @@ fn field_text(field: &[u8]) -> String {
 
 pub(super) struct Private {
     socket: OwnedFd,
-    buffer: Vec<u8>,
+    /// From the allocator it could come with every page cleared, and so in use.
+    buffer: MmapMut,
 }
 
 impl std::fmt::Debug for Private {
@@ -76,7 +78,7 @@ impl std::fmt::Debug for Private {
 impl Private {
     pub fn open() -> io::Result<Self> {
         let socket = socket(AddressFamily::Inet, SockType::Datagram, SockFlag::SOCK_CLOEXEC, None)?;
-        Ok(Self { socket, buffer: vec![0; DRIVER_INFO_LEN + MAX_STATS * NAME_LEN] })
+        Ok(Self { socket, buffer: MmapMut::map_anon(DRIVER_INFO_LEN + MAX_STATS * NAME_LEN)? })
     }
 
     pub fn driver(&mut self, interface: &OsStr) -> io::Result<String> {

@@ -47,6 +47,18 @@ impl Default for CollectorSettings {
     }
 }
 
+impl CollectorSettings {
+    /// Checks every setting.
+    pub fn validate(&self) -> Result<(), Error> {
+        self.code_points.validate()?;
+        self.elements.validate()?;
+        if (Duration::from_millis(1500)..=Duration::from_mins(1)).contains(&self.wait) {
+            return Ok(());
+        }
+        Err(Error::Setting(format!("the wait is {:?}, but must be from 1500ms to 1m", self.wait)))
+    }
+}
+
 /// Why a message, or part of it, was not used.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -91,17 +103,15 @@ pub struct Collector {
 impl Collector {
     /// A collector that has heard nothing.
     pub fn new(settings: CollectorSettings) -> Result<Self, Error> {
-        settings.code_points.validate()?;
-        settings.elements.validate()?;
-        if !(Duration::from_millis(1500)..=Duration::from_mins(1)).contains(&settings.wait) {
-            return Err(Error::Setting(format!(
-                "the wait is {:?}, but must be from 1500ms to 1m",
-                settings.wait
-            )));
-        }
+        settings.validate()?;
         let survey = Survey::new(MAX_NODES);
         let (exporters, join, counts) = Default::default();
         Ok(Self { settings, exporters, join, survey, counts })
+    }
+
+    /// Goes on with other settings, and keeps all that it has heard.
+    pub fn reconfigure(&mut self, settings: CollectorSettings) -> Result<(), Error> {
+        settings.validate().map(|()| self.settings = settings)
     }
 
     /// Takes a datagram, at a time `now` that never goes back.

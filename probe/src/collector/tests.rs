@@ -125,6 +125,13 @@ fn a_link_that_drops_everything_is_named() {
 }
 
 #[test]
+fn nothing_lies_beyond_the_destination() {
+    // Here it says that it has sent each packet on.
+    let report = Chain::new().probe(9, [Sent; 5]).report();
+    assert_eq!((report.paths[0].forward.len(), blamed(&report)), (4, Vec::new()));
+}
+
+#[test]
 fn a_missing_record_is_no_lost_packet() {
     for fate in [RateLimited, Lost, Silent] {
         for (last, verdict) in [(Sent, Verdict::Clean), (fate, Verdict::Inconclusive)] {

@@ -11,7 +11,14 @@ use crate::{ClockQuality, Now};
 /// How often the kernel is asked how good its clock is.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 
-#[derive(Debug)]
+impl ClockQuality {
+    /// What the kernel says of this host's clock.
+    pub fn of_host() -> Self {
+        sys::timex().map_or_else(Self::default, |timex| quality(&timex))
+    }
+}
+
+#[derive(Debug, Clone)]
 pub(super) struct Clock {
     started: Instant,
     next_review: Duration,
@@ -31,7 +38,7 @@ impl Clock {
         let now = self.started.elapsed();
         (now >= self.next_review).then(|| {
             self.next_review = now + REVIEW_INTERVAL;
-            sys::timex().map_or_else(ClockQuality::default, |timex| quality(&timex))
+            ClockQuality::of_host()
         })
     }
 }

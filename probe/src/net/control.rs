@@ -1,16 +1,25 @@
 //! The control messages that come and go with a datagram.
 
 use std::net::IpAddr;
-use std::time::Duration;
 
-use nix::libc::{self, IPPROTO_IP, IPPROTO_IPV6, c_int, sock_extended_err};
-use nix::sys::socket::ControlMessageOwned as Message;
+use bertrace_packet::{Letter, socket_address};
+use nix::libc::{self, IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET, c_int};
 
 use crate::Outgoing;
 
+/// A `struct sock_extended_err`, and the node that reported it.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Fault {
+    pub errno: i32,
+    pub origin: u8,
+    pub kind: u8,
+    pub info: u32,
+    pub reporter: Option<IpAddr>,
+}
+
 /// What came with one datagram, or with one entry of the error queue.
 #[derive(Debug, Default)]
-pub(super) struct Received {
+pub(super) struct Received<'a> {
     /// In nanoseconds since 1970.
     pub time: Option<u64>,
     pub ttl: u8,
@@ -18,63 +27,85 @@ pub(super) struct Received {
     /// The address that it was sent to; `None` for that of a group or a broadcast.
     pub destination: Option<IpAddr>,
     pub interface: u32,
-    pub hop_by_hop: Vec<u8>,
-    pub later_headers: Vec<u8>,
-    /// An error, and the node that reported it.
-    pub error: Option<(sock_extended_err, Option<IpAddr>)>,
+    pub hop_by_hop: &'a [u8],
+    pub fault: Option<Fault>,
 }
 
-impl Received {
-    pub fn parse(messages: impl Iterator<Item = Message>) -> Self {
+fn word(data: &[u8], at: usize) -> Option<u32> {
+    data.get(at..)?.first_chunk().copied().map(u32::from_ne_bytes)
+}
+
+/// Reads a `timespec`, whose two fields have 64 bits, or 32 on some processors.
+fn nanos(data: &[u8]) -> Option<u64> {
+    let field = |octets: &[u8]| bertrace_netlink::unsigned(octets);
+    let (seconds, nanos) = data.split_at(data.len() / 2);
+    Some(field(seconds)?.wrapping_mul(1_000_000_000).wrapping_add(field(nanos)?))
+}
+
+/// When a message came.
+pub(super) fn time(letter: &Letter) -> Option<u64> {
+    let mut controls = letter.controls();
+    nanos(controls.find(|control| (control.0, control.1) == (SOL_SOCKET, libc::SO_TIMESTAMPNS))?.2)
+}
+
+impl<'a> Received<'a> {
+    /// The Destination Options and Routing headers go into `later_headers`.
+    pub fn parse(letter: &Letter<'a>, later_headers: &mut Vec<u8>) -> Self {
         let mut received = Self::default();
-        messages.for_each(|message| received.add(message));
+        later_headers.clear();
+        for (level, kind, data) in letter.controls() {
+            if level == IPPROTO_IPV6 && [libc::IPV6_DSTOPTS, libc::IPV6_RTHDR].contains(&kind) {
+                later_headers.extend_from_slice(data);
+            }
+            received.add(level, kind, data);
+        }
         received
     }
 
-    fn add(&mut self, message: Message) {
-        match message {
-            Message::ScmTimestampns(time) => {
-                self.time = Some(Duration::from(time).as_nanos() as u64)
+    fn add(&mut self, level: c_int, kind: c_int, data: &'a [u8]) -> Option<()> {
+        match (level, kind) {
+            (SOL_SOCKET, libc::SO_TIMESTAMPNS) => self.time = nanos(data),
+            (IPPROTO_IP, libc::IP_TTL) | (IPPROTO_IPV6, libc::IPV6_HOPLIMIT) => {
+                self.ttl = word(data, 0)? as u8
             }
-            Message::Ipv4Ttl(ttl) | Message::Ipv6HopLimit(ttl) => self.ttl = ttl as u8,
-            Message::Ipv4Tos(class) => self.traffic_class = class,
-            Message::Ipv6TClass(class) => self.traffic_class = class as u8,
-            Message::Ipv4PacketInfo(info) => {
-                self.destination = (info.ipi_addr == info.ipi_spec_dst)
-                    .then(|| info.ipi_addr.s_addr.to_ne_bytes().into());
-                self.interface = info.ipi_ifindex as u32;
+            (IPPROTO_IP, libc::IP_TOS) => self.traffic_class = *data.first()?,
+            (IPPROTO_IPV6, libc::IPV6_TCLASS) => self.traffic_class = word(data, 0)? as u8,
+            (IPPROTO_IP, libc::IP_PKTINFO) => {
+                let (own, destination) = (word(data, 4)?, word(data, 8)?);
+                self.destination = (own == destination).then(|| own.to_ne_bytes().into());
+                self.interface = word(data, 0)?;
             }
-            Message::Ipv6PacketInfo(info) => {
-                self.destination = Some(IpAddr::from(info.ipi6_addr.s6_addr))
-                    .filter(|address| !address.is_multicast());
-                self.interface = info.ipi6_ifindex;
+            (IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
+                let destination = IpAddr::from(*data.first_chunk::<16>()?);
+                self.destination = Some(destination).filter(|address| !address.is_multicast());
+                self.interface = word(data, 16)?;
             }
-            Message::Ipv4RecvErr(error, from) => {
-                self.error =
-                    Some((error, from.map(|from| from.sin_addr.s_addr.to_ne_bytes().into())))
-            }
-            Message::Ipv6RecvErr(error, from) => {
-                self.error = Some((error, from.map(|from| from.sin6_addr.s6_addr.into())))
-            }
-            Message::Unknown(other) if other.cmsg_header.cmsg_level == IPPROTO_IPV6 => {
-                match other.cmsg_header.cmsg_type {
-                    libc::IPV6_HOPOPTS => self.hop_by_hop = other.data_bytes,
-                    libc::IPV6_DSTOPTS | libc::IPV6_RTHDR => {
-                        self.later_headers.extend(other.data_bytes)
-                    }
-                    _ => {}
-                }
+            (IPPROTO_IPV6, libc::IPV6_HOPOPTS) => self.hop_by_hop = data,
+            (IPPROTO_IP, libc::IP_RECVERR) | (IPPROTO_IPV6, libc::IPV6_RECVERR) => {
+                let (fault, reporter) = data.split_first_chunk::<16>()?;
+                self.fault = Some(Fault {
+                    errno: word(fault, 0)? as i32,
+                    origin: fault[4],
+                    kind: fault[5],
+                    info: word(fault, 8)?,
+                    reporter: socket_address(reporter).map(|reporter| reporter.ip()),
+                });
             }
             _ => {}
         }
+        Some(())
     }
 }
 
-/// The messages that send `outgoing` from `source`, by `interface` unless that is 0.
-pub(super) fn for_sending(outgoing: &Outgoing, source: IpAddr, interface: u32) -> Vec<u8> {
-    let mut control = Vec::with_capacity(128 + outgoing.hop_by_hop.len());
-    let mut push = |level, kind, data: &[u8]| push(&mut control, level, kind, data);
-    let class = c_int::from(outgoing.traffic_class).to_ne_bytes();
+/// Puts into `control` the messages that send `outgoing` from `source`, by `interface` unless that is 0.
+pub(super) fn for_sending(
+    control: &mut Vec<u8>,
+    outgoing: &Outgoing,
+    source: IpAddr,
+    interface: u32,
+) {
+    control.clear();
+    let mut push = |level, kind, data: &[u8]| push(control, level, kind, data);
     match source {
         IpAddr::V4(own) => {
             push(
@@ -82,42 +113,35 @@ pub(super) fn for_sending(outgoing: &Outgoing, source: IpAddr, interface: u32) -
                 libc::IP_PKTINFO,
                 [interface.to_ne_bytes(), own.octets(), [0; 4]].as_flattened(),
             );
-            push(IPPROTO_IP, libc::IP_TOS, &class);
         }
         IpAddr::V6(own) => {
-            push(
-                IPPROTO_IPV6,
-                libc::IPV6_PKTINFO,
-                &[&own.octets()[..], &interface.to_ne_bytes()].concat(),
-            );
-            push(IPPROTO_IPV6, libc::IPV6_TCLASS, &class);
+            let mut info = [0; 20];
+            info[..16].copy_from_slice(&own.octets());
+            info[16..].copy_from_slice(&interface.to_ne_bytes());
+            push(IPPROTO_IPV6, libc::IPV6_PKTINFO, &info);
         }
     }
-    if let Some(ttl) = outgoing.hop_limit {
-        let (level, kind) = if source.is_ipv6() {
-            (IPPROTO_IPV6, libc::IPV6_HOPLIMIT)
-        } else {
-            (IPPROTO_IP, libc::IP_TTL)
-        };
-        push(level, kind, &c_int::from(ttl).to_ne_bytes());
+    let (level, kinds) = if source.is_ipv6() {
+        (IPPROTO_IPV6, [libc::IPV6_TCLASS, libc::IPV6_HOPLIMIT])
+    } else {
+        (IPPROTO_IP, [libc::IP_TOS, libc::IP_TTL])
+    };
+    let class = Some(outgoing.traffic_class).filter(|&class| class != 0);
+    for (kind, value) in kinds.into_iter().zip([class, outgoing.hop_limit]) {
+        value.inspect(|&value| push(level, kind, &c_int::from(value).to_ne_bytes()));
     }
     if !outgoing.hop_by_hop.is_empty() {
         push(IPPROTO_IPV6, libc::IPV6_HOPOPTS, &outgoing.hop_by_hop);
     }
     if outgoing.ticket.is_some() {
-        push(
-            libc::SOL_SOCKET,
-            libc::SO_TIMESTAMPING,
-            &libc::SOF_TIMESTAMPING_TX_SOFTWARE.to_ne_bytes(),
-        );
+        push(SOL_SOCKET, libc::SO_TIMESTAMPING, &libc::SOF_TIMESTAMPING_TX_SOFTWARE.to_ne_bytes());
     }
-    control
 }
 
 /// Appends a `struct cmsghdr` with its data; `nix` cannot send Hop-by-Hop options.
 fn push(control: &mut Vec<u8>, level: c_int, kind: c_int, data: &[u8]) {
     control.extend((size_of::<libc::cmsghdr>() + data.len()).to_ne_bytes());
     control.extend([level, kind].map(c_int::to_ne_bytes).as_flattened());
-    control.extend(data);
+    control.extend_from_slice(data);
     control.resize(control.len().next_multiple_of(size_of::<usize>()), 0);
 }

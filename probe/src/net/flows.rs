@@ -186,7 +186,7 @@ impl Test {
                     .map(|failure| sender.handle_failure(failure, false))
                     .transpose()?;
             }
-            Event::Group => {}
+            Event::Group | Event::Nothing => {}
         }
         Ok(())
     }

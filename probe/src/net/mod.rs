@@ -4,8 +4,10 @@ mod clock;
 mod control;
 mod counts;
 mod flows;
+mod inbox;
 mod member;
 mod prober;
+mod responder;
 mod route;
 mod server;
 mod socket;
@@ -19,7 +21,7 @@ pub use counts::ServerCounts;
 pub(crate) use member::packet;
 pub use prober::{Prober, TestId};
 pub use route::Route;
-pub use server::Server;
+pub use server::{Server, ServerControl};
 pub use trace::{Progress, trace};
 
 /// How soon a request to stop is noticed.

@@ -9,18 +9,17 @@ use std::time::Duration;
 
 use bertrace_packet::{Selection, Tap};
 use bertrace_transit::{Port, Watcher};
-use nix::poll::PollFlags;
 
 use super::clock::Clock;
 use super::flows::Test;
+use super::inbox::Inbox;
 use super::route::{Route, scope};
-use super::socket::{self, Buffers, Event, Socket};
+use super::socket::{self, Event, Socket};
 use crate::report::Alarm;
 use crate::{ClockQuality, Error, Outgoing, Report, SenderSettings};
 
-/// The most turns in one step. It then reads several events for each, so that neither starves.
+/// The most turns in one step. It then reads a batch, which holds more, so that neither starves.
 const TURNS: usize = 16;
-const READS: usize = 4 * TURNS;
 
 /// A test of a [`Prober`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -52,7 +51,7 @@ pub struct Prober {
     clock: Clock,
     quality: ClockQuality,
     probe: Outgoing,
-    buffers: Buffers,
+    inbox: Inbox,
 }
 
 impl Default for Prober {
@@ -75,7 +74,7 @@ impl Prober {
             quality: clock.review().unwrap_or_default(),
             clock,
             probe,
-            buffers: Buffers::new(),
+            inbox: Inbox::new(),
         }
     }
 
@@ -201,25 +200,19 @@ impl Prober {
         test.turns[flow].is_some()
     }
 
-    fn read(&mut self, mut wait: Duration) -> io::Result<()> {
-        for _ in 0..READS {
-            let ready = socket::wait(
-                self.ports.iter().flat_map(|port| port.socket.fds()),
-                std::mem::take(&mut wait),
-            )?;
-            if ready.iter().all(PollFlags::is_empty) {
-                break;
-            }
-            for (position, ready) in ready.chunks(2).enumerate() {
-                self.receive(position, ready)?;
-            }
+    fn read(&mut self, wait: Duration) -> io::Result<()> {
+        let ready = socket::wait(self.ports.iter().flat_map(|port| port.socket.fds()), wait)?;
+        for (position, ready) in ready.chunks(2).enumerate() {
+            self.inbox.begin(ready);
+            while self.receive(position)? {}
         }
         Ok(())
     }
 
-    fn receive(&mut self, position: usize, ready: &[PollFlags]) -> io::Result<()> {
+    /// Takes a port's next event, and returns whether there was one.
+    fn receive(&mut self, position: usize) -> io::Result<bool> {
         let FlowPort { flow, socket, tap } = &mut self.ports[position];
-        let Some(event) = socket.receive(ready, &mut self.buffers)? else { return Ok(()) };
+        let Some(event) = socket.receive(&mut self.inbox)? else { return Ok(false) };
         let (address, frame) = match event {
             Event::Datagram(reply) => {
                 (reply.source, tap.as_mut().and_then(|tap| tap.find(reply.source, reply.payload)))
@@ -227,11 +220,11 @@ impl Prober {
             Event::Left { destination, .. }
             | Event::Expired { destination, .. }
             | Event::Refused { destination, .. } => (destination, None),
-            Event::Group => return Ok(()),
+            Event::Group | Event::Nothing => return Ok(true),
         };
-        let Some(&id) = self.by_peer.get(&peer(address)) else { return Ok(()) };
+        let Some(&id) = self.by_peer.get(&peer(address)) else { return Ok(true) };
         let Some(test) = self.tests.get_mut(&id).filter(|test| *flow < test.senders.len()) else {
-            return Ok(());
+            return Ok(true);
         };
         let now = self.clock.now();
         if let Err(error) = test.handle(*flow, &event, frame.map(|frame| frame.device), now) {
@@ -242,6 +235,6 @@ impl Prober {
         if !matches!(event, Event::Left { .. }) && queued.is_some_and(|time| time > now.elapsed) {
             self.turn(id, flow, queued);
         }
-        Ok(())
+        Ok(true)
     }
 }

@@ -4,22 +4,23 @@
 //! filter in the kernel gives the second one the datagrams without.
 
 use std::collections::VecDeque;
-use std::io::{self, IoSlice, IoSliceMut};
+use std::io::{self, IoSlice};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
-use bertrace_packet::{Head, divide_by_checksum, head};
+use bertrace_packet::{Head, Letter, divide, head};
 use bertrace_transit::unix_nanos;
 use bertrace_wire::lists::INITIAL_TTL;
-use bertrace_wire::options::MAX_HEADER_LEN;
 use nix::errno::Errno;
 use nix::libc;
 use nix::poll::{PollFd, PollFlags, ppoll};
-use nix::sys::socket::{MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt};
+use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, MsgHdr, Type};
 
-use super::{control, sys};
+use super::control::{self, Received};
+use super::inbox::{Inbox, Queue};
+use super::sys;
 use crate::{Datagram, Outgoing};
 
 /// How many datagrams can wait for the time at which they really left.
@@ -30,29 +31,13 @@ const BUFFER_LEN: usize = 4 << 20;
 /// The origin and the type of that ICMP message, for each IP version.
 const TIME_EXCEEDED: [(u8, u8); 2] = [(libc::SO_EE_ORIGIN_ICMP, 11), (libc::SO_EE_ORIGIN_ICMP6, 3)];
 
-/// Room for one datagram with all that comes with it.
-#[derive(Debug)]
-pub(super) struct Buffers {
-    payload: Vec<u8>,
-    control: Vec<u8>,
-    received: control::Received,
-}
-
-impl Buffers {
-    pub fn new() -> Self {
-        Self {
-            payload: vec![0; (1 << 16) + 256],
-            control: vec![0; 8 * MAX_HEADER_LEN],
-            received: control::Received::default(),
-        }
-    }
-}
-
 #[derive(Debug)]
 pub(super) enum Event<'a> {
     Datagram(Datagram<'a>),
     /// A datagram to a group or broadcast address.
     Group,
+    /// A message that says nothing of use.
+    Nothing,
     /// The datagram to `destination` with this ticket was handed to the driver.
     Left {
         destination: SocketAddr,
@@ -87,31 +72,40 @@ pub(super) struct Socket {
     halves: [socket2::Socket; 2],
     local: SocketAddr,
     waiting: VecDeque<Waiting>,
+    control: Vec<u8>,
 }
 
 impl Socket {
-    pub fn bind(address: SocketAddr) -> io::Result<Self> {
+    /// The same port for each of this many threads. A flow always comes to the same one.
+    pub fn bind(address: SocketAddr, threads: usize) -> io::Result<Vec<Self>> {
         // The first socket binds for itself alone, so that a port in use is an error.
         let first = open(address)?;
         first.bind(&address.into())?;
         let local = first.local_addr()?.as_socket().unwrap_or(address);
         first.set_reuse_port(true)?;
-        let second = open(address)?;
-        second.set_reuse_port(true)?;
-        if address.is_ipv6() {
-            setsockopt(&second, sys::Ipv6SendNoChecksum, &true)?;
-            setsockopt(&second, sys::Ipv6ReceiveNoChecksum, &true)?;
-        } else {
-            setsockopt(&second, sys::Ipv4SendNoChecksum, &true)?;
+        let join = |has_checksum: bool| {
+            let socket = open(address)?;
+            socket.set_reuse_port(true)?;
+            if address.is_ipv6() {
+                setsockopt(&socket, sys::Ipv6SendNoChecksum, &!has_checksum)?;
+                setsockopt(&socket, sys::Ipv6ReceiveNoChecksum, &!has_checksum)?;
+            } else {
+                setsockopt(&socket, sys::Ipv4SendNoChecksum, &!has_checksum)?;
+            }
+            socket.bind(&local.into()).map(|()| socket)
+        };
+        let (mut first, mut sockets) = (Some(first), Vec::new());
+        for _ in 0..threads {
+            let halves = [first.take().map_or_else(|| join(true), Ok)?, join(false)?];
+            sockets.push(Self { halves, local, waiting: VecDeque::new(), control: Vec::new() });
         }
-        second.bind(&local.into())?;
-        divide_by_checksum(&first, address.is_ipv6())?;
-        Ok(Self { halves: [first, second], local, waiting: VecDeque::new() })
+        divide(&sockets[0].halves[0], address.is_ipv6(), threads)?;
+        Ok(sockets)
     }
 
     /// A port for probes, which never fragments and hears of ICMP errors.
     pub fn for_probes(is_ipv6: bool) -> io::Result<Self> {
-        let socket = Self::bind(any_address(is_ipv6))?;
+        let socket = Self::bind(any_address(is_ipv6), 1)?.remove(0);
         for half in &socket.halves {
             if is_ipv6 {
                 setsockopt(half, sockopt::Ipv6DontFrag, &true)?;
@@ -132,128 +126,61 @@ impl Socket {
         self.halves.each_ref().map(AsFd::as_fd)
     }
 
-    /// The next event, given what [`wait`] has said of [`Socket::fds`].
-    pub fn receive<'a>(
-        &mut self,
-        ready: &[PollFlags],
-        buffers: &'a mut Buffers,
-    ) -> io::Result<Option<Event<'a>>> {
-        if let Some(half) = ready.iter().position(|flags| flags.contains(PollFlags::POLLERR)) {
-            return self.receive_error(half, buffers);
-        }
-        let half = match [0, 1].map(|half| ready[half].contains(PollFlags::POLLIN)) {
-            [false, false] => return Ok(None),
-            // The older datagram goes first, so that a flow keeps its order.
-            [true, true] => {
-                let mut time = |half| {
-                    self.read(half, MsgFlags::MSG_PEEK, buffers)
-                        .ok()
-                        .flatten()
-                        .and(buffers.received.time)
-                };
-                usize::from(time(1) < time(0))
-            }
-            [_, second] => second.into(),
-        };
-        let Some((len, Some(source))) = self.read(half, MsgFlags::empty(), buffers)? else {
+    /// The next event of this port's turn at `inbox`.
+    pub fn receive<'a>(&mut self, inbox: &'a mut Inbox) -> io::Result<Option<Event<'a>>> {
+        let Some((queue, letter, later_headers)) = inbox.next(&self.halves)? else {
             return Ok(None);
         };
-        let received = &buffers.received;
-        let Some(destination) = received.destination else {
-            // Both sockets get a copy.
-            return Ok((half == 0).then_some(Event::Group));
-        };
-        let time = received.time.unwrap_or_else(unix_nanos);
-        Ok(Some(Event::Datagram(Datagram {
-            ttl: received.ttl,
-            traffic_class: received.traffic_class,
-            zero_checksum: half == 1,
-            hop_by_hop: &received.hop_by_hop,
-            later_headers: &received.later_headers,
-            interface: received.interface,
-            ..Datagram::new(
-                &buffers.payload[..len],
-                source,
-                (destination, self.local.port()).into(),
-                time,
-            )
-        })))
+        let received = Received::parse(&letter, later_headers);
+        Ok(Some(match (queue, letter.address(), received.destination) {
+            // Only a pile of extension headers overflows the buffer.
+            _ if letter.is_cut() => Event::Nothing,
+            (Queue::Errors, ..) => self.fault(&letter, &received).unwrap_or(Event::Nothing),
+            (Queue::Half(half), Some(source), Some(destination)) => {
+                let time = received.time.unwrap_or_else(unix_nanos);
+                let destination = (destination, self.local.port()).into();
+                Event::Datagram(Datagram {
+                    ttl: received.ttl,
+                    traffic_class: received.traffic_class,
+                    zero_checksum: half == 1,
+                    hop_by_hop: received.hop_by_hop,
+                    later_headers,
+                    interface: received.interface,
+                    ..Datagram::new(letter.bytes, source, destination, time)
+                })
+            }
+            // Both halves get a copy.
+            (Queue::Half(0), _, None) => Event::Group,
+            _ => Event::Nothing,
+        }))
     }
 
-    fn receive_error<'a>(
-        &mut self,
-        half: usize,
-        buffers: &'a mut Buffers,
-    ) -> io::Result<Option<Event<'a>>> {
-        let Some((len, destination)) = self.read(half, MsgFlags::MSG_ERRQUEUE, buffers)? else {
-            // An error that found no room in the queue stays pending until it is fetched.
-            return self.halves[half].take_error().map(|_| None);
-        };
-        let Some((error, router)) = buffers.received.error else { return Ok(None) };
-        let is_expiry = TIME_EXCEEDED.contains(&(error.ee_origin, error.ee_type));
-        Ok(match error.ee_origin {
-            _ if is_expiry => destination.zip(router).map(|(destination, router)| Event::Expired {
-                destination,
-                router,
-                quoted: &buffers.payload[..len],
-            }),
+    fn fault<'a>(&mut self, letter: &Letter<'a>, received: &Received) -> Option<Event<'a>> {
+        let (fault, bytes) = (received.fault?, letter.bytes);
+        Some(match fault.origin {
+            origin if TIME_EXCEEDED.contains(&(origin, fault.kind)) => Event::Expired {
+                destination: letter.address()?,
+                router: fault.reporter?,
+                quoted: bytes,
+            },
             libc::SO_EE_ORIGIN_TIMESTAMPING => {
                 // The whole frame comes back, and ends with the payload.
-                let frame = &buffers.payload[..len];
                 let is_it = |sent: &Waiting| {
-                    len.checked_sub(sent.len).is_some_and(|at| head(&frame[at..]) == sent.head)
+                    let at = bytes.len().checked_sub(sent.len);
+                    at.is_some_and(|at| head(&bytes[at..]) == sent.head)
                 };
-                let sent =
-                    self.waiting.iter().rposition(is_it).and_then(|at| self.waiting.remove(at));
-                sent.zip(buffers.received.time).map(|(sent, unix_nanos)| Event::Left {
-                    destination: sent.destination,
-                    ticket: sent.ticket,
-                    unix_nanos,
-                })
+                let sent = self.waiting.remove(self.waiting.iter().rposition(is_it)?)?;
+                let Waiting { destination, ticket, .. } = sent;
+                Event::Left { destination, ticket, unix_nanos: received.time? }
             }
-            libc::SO_EE_ORIGIN_ICMP | libc::SO_EE_ORIGIN_ICMP6 => {
-                destination.map(|destination| Event::Refused {
-                    destination,
-                    cause: Errno::from_raw(error.ee_errno as i32),
-                    info: error.ee_info,
-                })
-            }
+            libc::SO_EE_ORIGIN_ICMP | libc::SO_EE_ORIGIN_ICMP6 => Event::Refused {
+                destination: letter.address()?,
+                cause: Errno::from_raw(fault.errno),
+                info: fault.info,
+            },
             // The call that sent has returned a local error already.
-            _ => None,
+            _ => return None,
         })
-    }
-
-    /// The length and the address of the next message, if there is one.
-    fn read(
-        &self,
-        half: usize,
-        flags: MsgFlags,
-        buffers: &mut Buffers,
-    ) -> io::Result<Option<(usize, Option<SocketAddr>)>> {
-        let (mut slices, control) =
-            ([IoSliceMut::new(&mut buffers.payload)], Some(&mut buffers.control[..]));
-        let message = match recvmsg::<SockaddrStorage>(
-            self.halves[half].as_raw_fd(),
-            &mut slices,
-            control,
-            flags | MsgFlags::MSG_DONTWAIT,
-        ) {
-            Err(errno @ (Errno::EBADF | Errno::EFAULT | Errno::EINVAL | Errno::ENOTSOCK)) => {
-                return Err(errno.into());
-            }
-            // The datagram that woke us had a bad checksum, or this is an ICMP error, which the
-            // error queue has too.
-            Err(_) => return Ok(None),
-            Ok(message) => message,
-        };
-        // Only a pile of extension headers overflows the buffer.
-        let Ok(messages) = message.cmsgs() else { return Ok(None) };
-        buffers.received = control::Received::parse(messages);
-        let address = message.address.and_then(|address| {
-            let v6 = address.as_sockaddr_in6().map(|&v6| v6.into());
-            v6.or_else(|| address.as_sockaddr_in().map(|&v4| v4.into()))
-        });
-        Ok(Some((message.bytes, address)))
     }
 
     /// Sends from `source`, by `interface` unless that is 0.
@@ -264,9 +191,10 @@ impl Socket {
         interface: u32,
         destination: SocketAddr,
     ) -> io::Result<()> {
-        let (control, to) = (control::for_sending(outgoing, source, interface), destination.into());
-        let slices = [IoSlice::new(&outgoing.payload)];
-        let message = MsgHdr::new().with_addr(&to).with_buffers(&slices).with_control(&control);
+        control::for_sending(&mut self.control, outgoing, source, interface);
+        let (to, slices) = (destination.into(), [IoSlice::new(&outgoing.payload)]);
+        let message =
+            MsgHdr::new().with_addr(&to).with_buffers(&slices).with_control(&self.control);
         self.halves[usize::from(outgoing.zero_checksum)].sendmsg(&message, libc::MSG_DONTWAIT)?;
         if let Some(ticket) = outgoing.ticket {
             // Not every driver reports, so the oldest make room.

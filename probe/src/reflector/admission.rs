@@ -2,11 +2,13 @@
 
 use std::net::IpAddr;
 use std::num::{NonZeroU32, NonZeroUsize};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bertrace_wire::Timestamp;
 use bertrace_wire::stamp::{self, Mode, Reply, Request};
 use lru::LruCache;
+use parking_lot::Mutex;
 
 use super::ReflectorSettings;
 use crate::protection::mode_of;
@@ -76,20 +78,25 @@ impl Bucket {
 }
 
 #[derive(Debug)]
-pub(super) struct Admission {
+struct Buckets {
     total: Bucket,
     sources: LruCache<IpAddr, Bucket>,
 }
 
+/// Its copies have their rates in common.
+#[derive(Debug, Clone)]
+pub(super) struct Admission(Arc<Mutex<Buckets>>);
+
 impl Admission {
     pub fn new() -> Self {
-        Self { total: Bucket::default(), sources: LruCache::sparse(MAX_SOURCES) }
+        let (total, sources) = (Bucket::default(), LruCache::sparse(MAX_SOURCES));
+        Self(Arc::new(Mutex::new(Buckets { total, sources })))
     }
 
     /// The base of a request that is to be answered. The rate comes last, so that only those who
     /// would get a reply use it up.
     pub fn admit(
-        &mut self,
+        &self,
         request: &Datagram,
         settings: &ReflectorSettings,
         clock: &ClockQuality,
@@ -125,12 +132,15 @@ impl Admission {
             });
         unless(is_known, Ignored::UnknownSession)?;
 
-        let total = self.total.take(settings.total_rate, now.elapsed)?;
-        if settings.source_rate.is_some() {
-            let bucket = self.sources.get_or_insert_mut(source, Bucket::default);
-            *bucket = bucket.take(settings.source_rate, now.elapsed)?;
+        if settings.total_rate.or(settings.source_rate).is_some() {
+            let buckets = &mut *self.0.lock();
+            let total = buckets.total.take(settings.total_rate, now.elapsed)?;
+            if settings.source_rate.is_some() {
+                let bucket = buckets.sources.get_or_insert_mut(source, Bucket::default);
+                *bucket = bucket.take(settings.source_rate, now.elapsed)?;
+            }
+            buckets.total = total;
         }
-        self.total = total;
         Ok(Request { origin: as_reply.origin, ssid: as_reply.ssid })
     }
 }

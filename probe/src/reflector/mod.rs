@@ -62,15 +62,31 @@ impl Reflector {
     /// A reflector that has seen no request.
     pub fn new(settings: ReflectorSettings) -> Result<Self, Error> {
         settings.validate()?;
-        Ok(Self {
+        Ok(Self::with_admission(settings, Admission::new()))
+    }
+
+    /// Another for the same port, under the same rate limits.
+    pub(crate) fn sibling(&self) -> Self {
+        Self::with_admission(self.settings.clone(), self.admission.clone())
+    }
+
+    fn with_admission(settings: ReflectorSettings, admission: Admission) -> Self {
+        Self {
             clock: ClockQuality::default(),
             node: Node::new(settings.node),
-            admission: Admission::new(),
+            admission,
             sessions: Sessions::new(settings.max_sessions, settings.session_timeout),
             tickets: VecDeque::new(),
             tlvs: Vec::new(),
             settings,
-        })
+        }
+    }
+
+    /// Goes on with other settings, which are valid, and keeps its counts.
+    pub(crate) fn reconfigure(&mut self, settings: ReflectorSettings) {
+        self.node.set_settings(settings.node);
+        self.sessions.set_limits(settings.max_sessions, settings.session_timeout);
+        self.settings = settings;
     }
 
     /// Its settings.

@@ -37,12 +37,16 @@ pub(super) struct Sessions {
 
 impl Sessions {
     pub fn new(capacity: NonZeroUsize, timeout: Duration) -> Self {
-        let quarter = NonZeroUsize::new(capacity.get() / 4).unwrap_or(NonZeroUsize::MIN);
-        Self {
-            established: LruCache::sparse(capacity),
-            probation: LruCache::sparse(quarter),
-            timeout,
-        }
+        let [established, probation] = [(); 2].map(|()| LruCache::sparse(capacity));
+        let mut sessions = Self { established, probation, timeout };
+        sessions.set_limits(capacity, timeout);
+        sessions
+    }
+
+    pub fn set_limits(&mut self, capacity: NonZeroUsize, timeout: Duration) {
+        self.established.resize(capacity);
+        self.probation.resize(NonZeroUsize::new(capacity.get() / 4).unwrap_or(NonZeroUsize::MIN));
+        self.timeout = timeout;
     }
 
     /// Counts a reply that leaves at about `unix_nanos`, and returns the test as it was before.

@@ -1,9 +1,10 @@
 //! What a reflector answers, and what it tells.
 
+use std::collections::BTreeMap;
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::time::Duration;
 
-use bertrace_transit::NodeSettings;
+use bertrace_transit::{NodeSettings, Notebook};
 use bertrace_wire::{TimeFormat, padding};
 use ipnet::IpNet;
 
@@ -81,6 +82,11 @@ pub struct ReflectorSettings {
     pub dscps: u64,
     /// The pattern in the padding of requests that name none.
     pub pattern: Vec<u8>,
+    /// A [`Server`](crate::Server)'s Micro-session IDs, by the member link's name. The others have
+    /// their interface index.
+    pub member_ids: BTreeMap<String, u16>,
+    /// Where a server notes the marked requests and replies, for an exporter.
+    pub notebook: Option<Notebook>,
 }
 
 impl Default for ReflectorSettings {
@@ -108,12 +114,15 @@ impl Default for ReflectorSettings {
             // Those from 48 on are for routing protocols.
             dscps: (1 << 48) - 1,
             pattern: padding::DEFAULT_PATTERN.into(),
+            member_ids: BTreeMap::new(),
+            notebook: None,
         }
     }
 }
 
 impl ReflectorSettings {
-    pub(super) fn validate(&self) -> Result<(), Error> {
+    /// Checks every setting.
+    pub fn validate(&self) -> Result<(), Error> {
         let problem = if self.max_sessions.get() > MAX_SESSIONS {
             format!(
                 "the number of sessions is {}, but must be at most {MAX_SESSIONS}",

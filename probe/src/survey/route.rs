@@ -175,6 +175,10 @@ impl Route {
             self.place_earlier_losses(known, is_reliable);
         }
         self.count(passage, is_reliable);
+        // Nothing lies beyond a destination, whatever it says that it has sent on.
+        if self.reaches_end {
+            self.beyond = None;
+        }
     }
 
     /// The first node from `hop` on that exports.

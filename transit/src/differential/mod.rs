@@ -16,6 +16,7 @@ use rand::SeedableRng;
 
 use crate::ebpf::{Clock, Program, program_name};
 use crate::edge::AllowList;
+use crate::engine::Orders;
 use crate::export::{FlowCounts, Notes, Sighting};
 use crate::flows::Side;
 use crate::packet::Ip;
@@ -64,8 +65,9 @@ impl Bench {
         out[14..result.data_size_out as usize].to_vec()
     }
 
-    fn notes(&mut self) -> [&mut dyn Notes; 2] {
-        [self.program.notes.as_mut().unwrap(), &mut self.notebook]
+    /// What `look` finds in each engine's notes.
+    fn notes<T>(&mut self, look: impl FnMut(&mut dyn Notes) -> T) -> [T; 2] {
+        [&mut *self.program.notes.lock() as &mut dyn Notes, &mut self.notebook].map(look)
     }
 
     /// The engines' clocks can fall on either side of a batch's end, but not change its colour.
@@ -77,7 +79,7 @@ impl Bench {
             };
             (ports, interfaces, [sum(0, 0), sum(0, 1), sum(1, 0), sum(1, 1)])
         };
-        let [theirs, ours] = self.notes().map(|notes| {
+        let [theirs, ours] = self.notes(|notes| {
             notes
                 .flows()
                 .into_iter()
@@ -85,10 +87,10 @@ impl Bench {
                 .collect::<HashMap<_, _>>()
         });
         assert!(theirs == ours && ours.len() > 100);
-        for notes in self.notes() {
+        self.notes(|notes| {
             ours.keys().for_each(|key| notes.forget(key));
             assert_eq!((notes.flows(), notes.missed()), (Vec::new(), [0; 2]));
-        }
+        });
     }
 
     /// Forwards `input` with each engine.
@@ -113,7 +115,7 @@ impl Bench {
             [ingress, ingress, EGRESS],
             start,
         );
-        let [theirs, ours] = self.notes().map(|notes| {
+        let [theirs, ours] = self.notes(|notes| {
             let timeless = |(dex, sighting): (_, Sighting)| {
                 assert!(
                     sighting.time.abs_diff(start) < 2 * Clocks::SLACK as u64 + clocks.end - start
@@ -221,20 +223,20 @@ impl Clocks {
 
 fn agree(seed: u64, settings: NodeSettings, lifetime: Duration, allow: &[&str]) {
     let allow = AllowList(allow.iter().map(|prefix| prefix.parse().unwrap()).collect());
-    let program = Program::load(&settings, true, &allow).expect("this test needs root");
+    // The settings under test come by a reload.
+    let earlier = AllowList(vec!["300::/8".parse().unwrap(), "192.0.2.2/32".parse().unwrap()]);
+    let mut program = Program::load(&Orders { allow: earlier, ..Orders::default() })
+        .expect("this test needs root");
+    program.obey(&Orders { node: settings, allow: allow.clone(), exports: true }).unwrap();
+    let mut node = Node::new(settings);
+    node.set_allow_list(allow.clone());
     let ports = Ports {
         entries: [].into(),
         has_members: false,
         host: Ids::default(),
         expires: Instant::now() + lifetime,
     };
-    let mut bench = Bench {
-        program,
-        node: Node::with_allow_list(settings, allow.clone()),
-        ports,
-        notebook: Notebook::new(&settings),
-        allow,
-    };
+    let mut bench = Bench { program, node, ports, notebook: Notebook::new(&settings), allow };
     for index in [7, 70_000] {
         let errors = [0x9027_100D, 0xB027_100A, 0x9027_100C, 0xC000_0010];
         bench.set_port(Port {

@@ -7,6 +7,7 @@ mod program;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use aya::programs::tc::{NlOptions, SchedClassifierLink, TcAttachOptions, qdisc_detach_program};
 use aya::programs::{LinkOrder, TcAttachType};
@@ -15,12 +16,15 @@ use bertrace_counters::text;
 use clsact::Clsact;
 pub(crate) use program::{Clock, Program, name as program_name};
 
-use crate::daemon::Engine;
-use crate::edge::AllowList;
-use crate::export::Notes;
+use crate::engine::{Engine, Orders};
+use crate::export::SharedNotes;
 use crate::flows::Side;
 use crate::port::Entry;
-use crate::{Error, NodeSettings, Ports, Tally, TcHook};
+use crate::{Error, Ports, Tally, TcHook};
+
+/// The programs use a reading for at most this long, so that it ends soon after the daemon has
+/// frozen, however seldom that polls.
+const LEASE: Duration = Duration::from_secs(8);
 
 /// What is installed on one interface. The fields drop in order: the programs, then their qdisc.
 #[derive(Default)]
@@ -38,24 +42,14 @@ pub(crate) struct Ebpf {
 }
 
 impl Ebpf {
-    pub fn start(
-        settings: &NodeSettings,
-        hook: TcHook,
-        exports: bool,
-        allow: &AllowList,
-        ports: &Ports,
-    ) -> Result<Self, Error> {
+    pub fn start(orders: &Orders, hook: TcHook, ports: &Ports) -> Result<Self, Error> {
         let use_tcx = match hook {
             TcHook::Auto => {
                 KernelVersion::current().is_ok_and(|version| version >= KernelVersion::new(6, 6, 0))
             }
             hook => hook == TcHook::Tcx,
         };
-        let mut engine = Self {
-            hooks: HashMap::new(),
-            program: Program::load(settings, exports, allow)?,
-            use_tcx,
-        };
+        let mut engine = Self { hooks: HashMap::new(), program: Program::load(orders)?, use_tcx };
         let mut problems = engine.follow(ports);
         // Where nothing at all can be attached, the cause is the host and not one interface.
         if engine.hooks.values().all(|hooks| hooks.links.iter().all(Option::is_none))
@@ -72,7 +66,8 @@ impl Ebpf {
         for (index, _) in self.hooks.extract_if(|index, _| !ports.entries.contains_key(index)) {
             self.program.remove_port(index);
         }
-        let (clock, mut problems) = (Clock::new(ports.expires), Vec::new());
+        let (clock, mut problems) =
+            (Clock::new(ports.expires.min(Instant::now() + LEASE)), Vec::new());
         for (&index, entry) in &ports.entries {
             let mut hooks = self.hooks.remove(&index).unwrap_or_default();
             let result =
@@ -115,8 +110,6 @@ impl Ebpf {
                         hooks.clsact =
                             Some(Clsact::ensure(entry.link.index).map_err(|cause| failed(&cause))?);
                     }
-                    // A daemon that was killed has left its filter; usually there is none.
-                    let _ = qdisc_detach_program(name, kind, program);
                     TcAttachOptions::Netlink(NlOptions::default())
                 };
                 let classifier = self.program.classifier(program)?;
@@ -140,8 +133,12 @@ impl Engine for Ebpf {
         Ok(())
     }
 
-    fn take_notes(&mut self) -> Option<Box<dyn Notes>> {
-        Some(Box::new(self.program.notes.take()?))
+    fn obey(&mut self, orders: &Orders) -> Result<(), Error> {
+        self.program.obey(orders)
+    }
+
+    fn notes(&self) -> SharedNotes {
+        Arc::clone(&self.program.notes) as SharedNotes
     }
 
     fn tally(&self) -> Result<Tally, Error> {
@@ -151,6 +148,20 @@ impl Engine for Ebpf {
     fn finish(mut self: Box<Self>) -> Result<Tally, Error> {
         self.hooks.clear();
         self.program.tally()
+    }
+}
+
+/// Removes the clsact filters of a daemon that was killed. Usually there are none.
+pub(crate) fn remove_leftovers(ports: &Ports) {
+    let sides = [(Side::Ingress, TcAttachType::Ingress), (Side::Egress, TcAttachType::Egress)];
+    for Entry { link, .. } in ports.entries.values() {
+        for (side, kind) in sides {
+            if let Some((name, program)) =
+                link.name.to_str().zip(program_name(link.link_type, side))
+            {
+                let _ = qdisc_detach_program(name, kind, program);
+            }
+        }
     }
 }
 

@@ -1,6 +1,8 @@
 //! The loaded programs and their maps. The layouts are those of `bpf/shared.h`.
 
+use std::collections::HashSet;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Instant;
 
 use aya::maps::lpm_trie::{Key, LpmTrie};
@@ -8,11 +10,14 @@ use aya::maps::{Array, HashMap, MapData, PerCpuArray, ProgramArray};
 use aya::programs::{ProgramError, SchedClassifier};
 use aya::{EbpfLoader, include_bytes_aligned};
 use bertrace_netlink::LinkType;
+use ipnet::IpNet;
 use nix::time::{ClockId, clock_gettime};
+use parking_lot::Mutex;
 
 use super::failure;
 use super::notes::{KernelNotes, RING_LEN};
-use crate::edge::{AllowList, MAX_PREFIXES};
+use crate::edge::MAX_PREFIXES;
+use crate::engine::Orders;
 use crate::export::MAX_FLOWS;
 use crate::flows::{self, Side};
 use crate::port::Entry;
@@ -22,10 +27,17 @@ static OBJECT: &[u8] = include_bytes_aligned!("bpf/transit.bpf.o");
 
 const LOAD_NEEDS: &str = "It needs Linux 5.12 or later with CONFIG_NET_CLS_BPF, and root or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN";
 
+/// In the order of `enum writer`.
+const WRITERS: [&str; 3] = ["bertrace_note", "bertrace_edit", "bertrace_fill"];
+const ETHERNET_LEN: u32 = 14;
 const EXPIRY_SHIFT: u32 = 28;
 const KNOWN: u32 = 0x1_0000;
 const SLOTS: usize = 64;
 
+/// `struct settings`.
+type SettingsValue = [u32; 14];
+/// `struct prefix`, behind its length.
+type PrefixKey = [u8; 20];
 /// `struct port`.
 type PortValue = [u32; 20];
 /// `struct brief_port`.
@@ -70,7 +82,10 @@ pub(crate) fn name(link_type: LinkType, side: Side) -> Option<&'static str> {
 pub(crate) struct Program {
     object: aya::Ebpf,
     settings: NodeSettings,
-    pub notes: Option<KernelNotes>,
+    globals: Array<MapData, SettingsValue>,
+    allowed: LpmTrie<MapData, PrefixKey, u8>,
+    prefixes: HashSet<IpNet>,
+    pub notes: Arc<Mutex<KernelNotes>>,
     ports: HashMap<MapData, u32, PortValue>,
     brief_ports: Array<MapData, BriefValue>,
     member_slots: Array<MapData, u32>,
@@ -79,50 +94,35 @@ pub(crate) struct Program {
     slots: [u32; SLOTS],
     tally: PerCpuArray<MapData, u64>,
     /// The kernel empties it when this is closed.
-    writer: ProgramArray<MapData>,
+    writers: ProgramArray<MapData>,
 }
 
 impl Program {
-    pub fn load(settings: &NodeSettings, exports: bool, allow: &AllowList) -> Result<Self, Error> {
+    /// Loads every program, so that nothing later needs the right to.
+    pub fn load(orders: &Orders) -> Result<Self, Error> {
         if cfg!(target_endian = "big") {
             return Err(Error::Ebpf("is built for little-endian machines only".into()));
         }
         let failed = |cause: &dyn std::error::Error| failure("cannot be loaded", cause, LOAD_NEEDS);
-        let [delay, loss, bandwidth, errors, identity] = settings.code_points.lists.map(u32::from);
-        let ber_bit = settings.code_points.ber_bit.into();
-        let global = [
-            exports.into(),
-            (!allow.0.is_empty()).into(),
-            settings.code_points.mark_period.as_millis() as u32,
-            settings.namespace.into(),
-            settings.port.into(),
-            ber_bit,
-            delay,
-            loss,
-            bandwidth,
-            errors,
-            identity,
-            settings.code_points.ber_pattern.into(),
-            settings.code_points.ber_count.into(),
-            settings.code_points.check.into(),
-        ];
         let mut object = EbpfLoader::new()
             .btf(None)
-            .override_global("SETTINGS", &global, true)
             .map_max_entries("FLOWS", flows::CAPACITY.get() as u32)
-            .map_max_entries("MARKED_FLOWS", if exports { MAX_FLOWS as u32 } else { 1 })
-            .map_max_entries("SIGHTINGS", if exports { RING_LEN } else { 1 })
-            .map_max_entries("ALLOWED", MAX_PREFIXES as u32)
+            .map_max_entries("NEWCOMERS", flows::CAPACITY.get() as u32)
+            .map_max_entries("MARKED_FLOWS", MAX_FLOWS as u32)
+            .map_max_entries("SIGHTINGS", RING_LEN)
+            // For a moment it holds an old list and a new one.
+            .map_max_entries("ALLOWED", 2 * MAX_PREFIXES as u32)
             .load(OBJECT)
             .map_err(|cause| failed(&cause))?;
-        store_allow_list(&mut object, allow)?;
         let mut map = |name| object.take_map(name).ok_or_else(|| lacks(name));
         let ports = map("PORTS")?.try_into().map_err(|cause| failed(&cause))?;
         let brief_ports = map("BRIEF_PORTS")?.try_into().map_err(|cause| failed(&cause))?;
         let member_slots = map("MEMBER_SLOTS")?.try_into().map_err(|cause| failed(&cause))?;
         let members = map("MEMBERS")?.try_into().map_err(|cause| failed(&cause))?;
         let tally = map("TALLY")?.try_into().map_err(|cause| failed(&cause))?;
-        let writer = map("WRITER")?.try_into().map_err(|cause| failed(&cause))?;
+        let writers = map("WRITERS")?.try_into().map_err(|cause| failed(&cause))?;
+        let globals = map(".data")?.try_into().map_err(|cause| failed(&cause))?;
+        let allowed = map("ALLOWED")?.try_into().map_err(|cause| failed(&cause))?;
         let notes = KernelNotes {
             sightings: map("SIGHTINGS")?.try_into().map_err(|cause| failed(&cause))?,
             flows: map("MARKED_FLOWS")?.try_into().map_err(|cause| failed(&cause))?,
@@ -130,23 +130,67 @@ impl Program {
         };
         let mut program = Self {
             object,
-            settings: *settings,
-            notes: Some(notes),
+            settings: orders.node,
+            globals,
+            allowed,
+            prefixes: HashSet::new(),
+            notes: Arc::new(Mutex::new(notes)),
             ports,
             brief_ports,
             member_slots,
             members,
             slots: [0; SLOTS],
             tally,
-            writer,
+            writers,
         };
-        let write = program.classifier("bertrace_write")?.fd().map_err(|cause| failed(&cause))?;
-        let write = write.try_clone().map_err(|cause| failed(&cause))?;
-        program.writer.set(0, &write, 0).map_err(|cause| failed(&cause))?;
-        for side in [Side::Ingress, Side::Egress] {
-            name(LinkType::Ethernet, side).map(|name| program.classifier(name)).transpose()?;
+        for (slot, name) in (0..).zip(WRITERS) {
+            let writer = program.classifier(name)?.fd().map_err(|cause| failed(&cause))?;
+            let writer = writer.try_clone().map_err(|cause| failed(&cause))?;
+            program.writers.set(slot, &writer, 0).map_err(|cause| failed(&cause))?;
         }
+        for link_type in [LinkType::Ethernet, LinkType::Bare] {
+            for side in [Side::Ingress, Side::Egress] {
+                name(link_type, side).map(|name| program.classifier(name)).transpose()?;
+            }
+        }
+        program.obey(orders)?;
         Ok(program)
+    }
+
+    /// A new node ID takes effect with the next [`Program::set_port`].
+    pub fn obey(&mut self, Orders { node, allow, exports }: &Orders) -> Result<(), Error> {
+        let failed = |cause| failure("cannot store its settings", &cause, "");
+        let points = node.code_points;
+        let [delay, loss, bandwidth, errors, identity] = points.lists.map(u32::from);
+        let globals = [
+            (*exports).into(),
+            (!allow.0.is_empty()).into(),
+            points.mark_period.as_millis() as u32,
+            node.namespace.into(),
+            node.port.into(),
+            points.ber_bit.into(),
+            delay,
+            loss,
+            bandwidth,
+            errors,
+            identity,
+            points.ber_pattern.into(),
+            points.ber_count.into(),
+            points.check.into(),
+        ];
+        // In this order, a source that both lists allow is never refused.
+        let wanted: HashSet<_> = allow.0.iter().map(IpNet::trunc).collect();
+        for prefix in &wanted - &self.prefixes {
+            self.allowed.insert(&prefix_key(prefix), 1, 0).map_err(failed)?;
+            self.prefixes.insert(prefix);
+        }
+        self.globals.set(0, globals, 0).map_err(failed)?;
+        for prefix in &self.prefixes - &wanted {
+            self.allowed.remove(&prefix_key(prefix)).map_err(failed)?;
+            self.prefixes.remove(&prefix);
+        }
+        self.settings = *node;
+        Ok(())
     }
 
     /// The program of this name, which is loaded when it is first asked for.
@@ -160,7 +204,8 @@ impl Program {
     }
 
     pub fn set_port(&mut self, entry: &Entry, clock: Clock) -> Result<(), Error> {
-        let Entry { named, is_member, port, .. } = entry;
+        let Entry { named, is_member, port, link } = entry;
+        let link_header_len = if link.link_type == LinkType::Bare { 0 } else { ETHERNET_LEN };
         let halves = |value: u64| [value as u32, (value >> 32) as u32];
         let state = [u32::from(*named), port.mtu, port.ioam_ber];
         let (node, wide_node) = self.settings.node_ids(port);
@@ -173,7 +218,11 @@ impl Program {
             &port.errors,
             &port.utilisation,
             &ids,
-            &[port.ids.wide_interface.unwrap_or(u32::MAX), port.kernel_fills.into(), 0],
+            &[
+                port.ids.wide_interface.unwrap_or(u32::MAX),
+                port.kernel_fills.into(),
+                link_header_len,
+            ],
         ];
         let mut value = PortValue::default();
         value.copy_from_slice(&words.concat());
@@ -222,22 +271,15 @@ impl Program {
     }
 }
 
-fn store_allow_list(object: &mut aya::Ebpf, allow: &AllowList) -> Result<(), Error> {
-    let failed = |cause| failure("cannot store its allow-list", &cause, "");
-    let map = object.map_mut("ALLOWED").ok_or_else(|| lacks("ALLOWED"))?;
-    let mut trie: LpmTrie<_, [u8; 20], u8> = map.try_into().map_err(failed)?;
-    for prefix in &allow.0 {
-        // `struct prefix`, behind its length.
-        let mut key = [0; 20];
-        match prefix.network() {
-            IpAddr::V4(address) => key[4..8].copy_from_slice(&address.octets()),
-            IpAddr::V6(address) => {
-                key.copy_from_slice(&[&1_u32.to_ne_bytes()[..], &address.octets()].concat())
-            }
+fn prefix_key(prefix: IpNet) -> Key<PrefixKey> {
+    let mut key = [0; 20];
+    match prefix.network() {
+        IpAddr::V4(address) => key[4..8].copy_from_slice(&address.octets()),
+        IpAddr::V6(address) => {
+            key.copy_from_slice(&[&1_u32.to_ne_bytes()[..], &address.octets()].concat())
         }
-        trie.insert(&Key::new(32 + u32::from(prefix.prefix_len()), key), 1, 0).map_err(failed)?;
     }
-    Ok(())
+    Key::new(32 + u32::from(prefix.prefix_len()), key)
 }
 
 /// The verifier's refusal has the same error number as a lack of rights, but comes with a log.

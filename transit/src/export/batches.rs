@@ -30,7 +30,8 @@ pub(super) struct Batches {
     /// The next batch to read, and the first that has been counted from its start.
     next: u64,
     whole_from: u64,
-    missed: u64,
+    /// The notes' count, as last read.
+    pub missed: u64,
     /// Up to this batch, packets have found the table full.
     full_until: u64,
 }

@@ -22,8 +22,11 @@ use channel::Channel;
 pub use channel::ExportCounts;
 use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
 pub use notebook::Notebook;
-pub(crate) use notebook::{FlowCounts, FlowKey, MAX_FLOWS, Notes, SLOTS, Sighting, Slot};
+pub(crate) use notebook::{
+    FlowCounts, FlowKey, MAX_FLOWS, Notes, SLOTS, SharedNotes, Sighting, Slot,
+};
 use packets::Packets;
+use parking_lot::Mutex;
 
 use crate::{Error, NodeSettings, Ports, Watcher, unix_nanos};
 
@@ -129,7 +132,7 @@ impl Exporter {
         settings: ExportSettings,
         node: NodeSettings,
         watcher: &Watcher,
-        notes: Option<Box<dyn Notes>>,
+        notes: Option<SharedNotes>,
         starts_flows: bool,
     ) -> Result<Self, Error> {
         node.validate()?;
@@ -138,16 +141,16 @@ impl Exporter {
         let failed = |cause| Error::Export(settings.collector, cause);
         let domain = node.node_ids(&ports().get(0, Instant::now())).0.unwrap_or(0);
         let mut channel = Channel::open(&settings, domain).map_err(failed)?;
-        let (counts, mut notes) =
-            (channel.counts(), notes.unwrap_or_else(|| Box::new(notebook.clone())));
-        let mut batches = Batches::new(
-            node.code_points.mark_period.as_nanos() as u64,
-            unix_nanos(),
-            starts_flows,
-        );
+        let (counts, is_inherited) = (channel.counts(), notes.is_some());
+        let notes = notes.unwrap_or_else(|| Arc::new(Mutex::new(notebook.clone())));
         let (stop, stopped) = bounded(0);
         let work = move || {
+            let mut notes = notes.lock();
+            let missed = if is_inherited { notes.clear() } else { [0; 2] };
+            let period = node.code_points.mark_period.as_nanos() as u64;
+            let mut batches = Batches::new(period, unix_nanos(), starts_flows);
             let (mut packets, mut is_last) = (Packets::default(), false);
+            [packets.missed, batches.missed] = missed;
             while !is_last {
                 is_last = stopped.recv_timeout(TICK) != Err(RecvTimeoutError::Timeout);
                 let (now, mut drafts) = (unix_nanos(), Vec::new());

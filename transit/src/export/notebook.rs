@@ -73,10 +73,22 @@ pub(crate) trait Notes: Send {
 
     /// How many sightings, and how many AltMark packets, have found no room so far.
     fn missed(&mut self) -> [u64; 2];
+
+    /// Forgets what was noted for an earlier exporter, and returns [`Notes::missed`].
+    fn clear(&mut self) -> [u64; 2] {
+        self.sightings();
+        self.flows().iter().for_each(|(flow, _)| self.forget(flow));
+        self.missed()
+    }
 }
+
+/// An exporter holds the lock for as long as it runs, so its successor waits.
+pub(crate) type SharedNotes = Arc<Mutex<dyn Notes>>;
 
 #[derive(Debug, Default)]
 struct Pages {
+    namespace: u16,
+    period: Duration,
     sightings: Vec<(Dex, Sighting)>,
     flows: HashMap<FlowKey, FlowCounts>,
     missed: [u64; 2],
@@ -86,17 +98,19 @@ struct Pages {
 #[derive(Debug, Clone)]
 pub struct Notebook {
     pages: Arc<Mutex<Pages>>,
-    namespace: u16,
-    period: Duration,
 }
 
 impl Notebook {
     pub(crate) fn new(node: &NodeSettings) -> Self {
-        Self {
-            pages: Arc::default(),
-            namespace: node.namespace,
-            period: node.code_points.mark_period,
-        }
+        let notebook = Self { pages: Arc::default() };
+        notebook.follow(node);
+        notebook
+    }
+
+    /// Takes the namespace and the period from `node`.
+    pub(crate) fn follow(&self, node: &NodeSettings) {
+        let pages = &mut *self.pages.lock();
+        (pages.namespace, pages.period) = (node.namespace, node.code_points.mark_period);
     }
 
     /// Notes a packet with this Hop-by-Hop `header` that this host has sent with `hop_limit`.
@@ -161,11 +175,11 @@ impl Notebook {
     }
 
     pub(crate) fn note(&self, header: &[u8], sighting: Sighting) {
-        let marks = Marks::find(header, Some(self.namespace));
-        if marks.is_empty() {
+        if header.is_empty() {
             return;
         }
         let pages = &mut *self.pages.lock();
+        let marks = Marks::find(header, Some(pages.namespace));
         if pages.sightings.len() < MAX_SIGHTINGS {
             pages.sightings.extend(marks.dex.map(|dex| (dex, sighting)));
         } else {
@@ -191,7 +205,7 @@ impl Notebook {
             flow.interfaces = [member, egress];
         }
         let (slot, side) =
-            (&mut flow.slots[mark.batch(time, self.period) as usize % SLOTS], side as usize);
+            (&mut flow.slots[mark.batch(time, pages.period) as usize % SLOTS], side as usize);
         slot.packets[side] += 1;
         if mark.delay {
             (slot.timed[side], slot.times[side]) = (slot.timed[side] + 1, time);

@@ -19,7 +19,8 @@ type Key = ([SocketAddrV6; 2], [Option<u32>; 2], u8);
 #[derive(Debug, Default)]
 pub(super) struct Packets {
     staying: HashMap<Key, (Dex, Sighting)>,
-    missed: u64,
+    /// The notes' count, as last read.
+    pub missed: u64,
 }
 
 /// The record of a packet that was `last` seen so, and that `arrived` at this time.

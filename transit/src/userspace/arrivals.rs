@@ -5,43 +5,35 @@ use std::net::SocketAddr;
 
 use super::queue::MAX_WAITING;
 use crate::Arrival;
-use crate::packet::Ip;
+use crate::packet::Probe;
 
-/// As many as the queue can hold. Probes that never depart are pushed out by later ones.
+/// As many as a queue can hold. Probes that never depart are pushed out by later ones.
 const CAPACITY: usize = MAX_WAITING as usize;
 
 /// A probe's sequence number, timestamp and SSID, which NAT leaves alone.
 type Key = [u8; 16];
 
-#[derive(Debug)]
-pub(super) struct Arrivals {
-    stamp_port: u16,
-    /// Oldest first.
-    waiting: VecDeque<(Key, [SocketAddr; 2], Arrival)>,
-}
+/// Oldest first.
+#[derive(Debug, Default)]
+pub(super) struct Arrivals(VecDeque<(Key, [SocketAddr; 2], Arrival)>);
 
 impl Arrivals {
-    pub fn new(stamp_port: u16) -> Self {
-        Self { stamp_port, waiting: VecDeque::new() }
-    }
-
-    pub fn keep(&mut self, packet: &[u8], arrival: Arrival) {
-        if self.waiting.len() == CAPACITY {
-            self.waiting.pop_front();
+    pub fn keep(&mut self, probe: &Probe, packet: &[u8], arrival: Arrival) {
+        if self.0.len() == CAPACITY {
+            self.0.pop_front();
         }
-        self.waiting.extend(self.identify(packet).map(|(key, ends)| (key, ends, arrival)));
+        self.0.extend(identify(probe, packet).map(|(key, ends)| (key, ends, arrival)));
     }
 
-    /// The note for this packet, and whether its addresses or ports have changed since.
-    pub fn take(&mut self, packet: &[u8]) -> Option<(Arrival, bool)> {
-        let (key, ends) = self.identify(packet)?;
-        let unchanged = self.waiting.iter().position(|old| (old.0, old.1) == (key, ends));
-        let position = unchanged.or_else(|| self.waiting.iter().position(|old| old.0 == key))?;
-        self.waiting.remove(position).map(|(_, _, arrival)| (arrival, unchanged.is_none()))
+    /// The note for this probe, and whether its addresses or ports have changed since.
+    pub fn take(&mut self, probe: &Probe, packet: &[u8]) -> Option<(Arrival, bool)> {
+        let (key, ends) = identify(probe, packet)?;
+        let unchanged = self.0.iter().position(|old| old.0 == key && old.1 == ends);
+        let position = unchanged.or_else(|| self.0.iter().position(|old| old.0 == key))?;
+        self.0.remove(position).map(|(_, _, arrival)| (arrival, unchanged.is_none()))
     }
+}
 
-    fn identify(&self, packet: &[u8]) -> Option<(Key, [SocketAddr; 2])> {
-        let probe = Ip::parse(packet)?.probe(packet, self.stamp_port).ok()??;
-        Some((*packet[probe.payload].first_chunk()?, [probe.source, probe.destination]))
-    }
+fn identify(probe: &Probe, packet: &[u8]) -> Option<(Key, [SocketAddr; 2])> {
+    Some((*packet[probe.payload.clone()].first_chunk()?, [probe.source, probe.destination]))
 }

@@ -3,9 +3,9 @@
 use bertrace_packet::{Selection, Tap};
 
 use crate::Ports;
-use crate::packet::Ip;
+use crate::packet::Probe;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Members {
     stamp_port: u16,
     /// For IPv4 and IPv6, while the host has a bond.
@@ -13,14 +13,13 @@ pub(super) struct Members {
 }
 
 impl Members {
-    pub fn new(stamp_port: u16) -> Self {
-        Self { stamp_port, taps: None }
-    }
-
     /// Opens or closes the taps as bonds come and go, and keeps them from filling up.
-    pub fn follow(&mut self, ports: &Ports) {
+    pub fn follow(&mut self, ports: &Ports, stamp_port: u16) {
+        if std::mem::replace(&mut self.stamp_port, stamp_port) != stamp_port {
+            self.taps = None;
+        }
         let open = |is_ipv6| {
-            let tap = Tap::open(is_ipv6, Selection::Port(self.stamp_port));
+            let tap = Tap::open(is_ipv6, Selection::Port(stamp_port));
             tap.inspect_err(|cause| {
                 tracing::warn!(
                     "a bond will report its worst member: cannot open a packet socket: {cause}"
@@ -34,13 +33,12 @@ impl Members {
         self.taps.iter_mut().flatten().flatten().for_each(Tap::drain);
     }
 
-    /// The member's index, if `packet` is a probe that came by one.
-    pub fn find(&mut self, packet: &[u8], ports: &Ports) -> Option<u32> {
+    /// The member's index, if the probe came by one.
+    pub fn find(&mut self, probe: &Probe, packet: &[u8], ports: &Ports) -> Option<u32> {
         let taps = self.taps.as_mut()?;
-        let probe = Ip::parse(packet)?.probe(packet, self.stamp_port).ok()??;
         let frame = taps[usize::from(probe.source.is_ipv6())]
             .as_mut()?
-            .find(probe.source, &packet[probe.payload])?;
+            .find(probe.source, &packet[probe.payload.clone()])?;
         ports.master(frame.device).map(|_| frame.device)
     }
 }

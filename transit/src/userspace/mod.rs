@@ -1,101 +1,100 @@
-//! The userspace engine: netfilter queues the probes, and [`Node`] edits them on a thread.
+//! The userspace engine: netfilter queues the probes, and a thread for each queue edits them.
 
 mod arrivals;
 mod members;
 mod queue;
 mod resend;
 mod rules;
+mod worker;
 
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use arrivals::Arrivals;
-use members::Members;
-use parking_lot::{Mutex, RwLock};
-use queue::{Queue, Verdict};
+use parking_lot::Mutex;
+pub(crate) use queue::MAX_QUEUES;
+use queue::Queue;
 use resend::Resender;
 use rules::Rules;
+use worker::{Progress, Shared, Worker};
 
-use crate::daemon::Engine;
-use crate::edge::AllowList;
-use crate::export::Notes;
-use crate::flows::Side;
-use crate::{Error, Node, NodeSettings, Notebook, Outcome, Port, Ports, Tally, unix_nanos};
+use crate::engine::{Engine, Orders};
+use crate::export::SharedNotes;
+use crate::{Error, Ports, Tally};
 
-/// Once asked to stop, the thread ends when the queue has been empty for this long.
-const QUIET: Duration = Duration::from_millis(200);
+/// A thread that has not looked at its queue for this long hangs.
+const HANG: Duration = Duration::from_secs(5);
 
 const NEEDS: &str = "It needs root or CAP_NET_ADMIN and CAP_NET_RAW, and Linux 5.13 or later with the modules nf_tables, nft_compat, xt_NFQUEUE and nfnetlink_queue";
-
-struct Shared {
-    ports: RwLock<Arc<Ports>>,
-    tally: Mutex<Tally>,
-    stopping: AtomicBool,
-    notebook: Option<Notebook>,
-    allow: AllowList,
-}
 
 pub(crate) struct Userspace {
     rules: Rules,
     shared: Arc<Shared>,
-    worker: Option<JoinHandle<io::Result<Tally>>>,
+    notes: SharedNotes,
+    progress: Vec<Arc<Mutex<Progress>>>,
+    workers: Vec<JoinHandle<io::Result<()>>>,
+}
+
+fn lacks(action: &str, cause: &io::Error) -> Error {
+    Error::Userspace(format!("cannot {action}: {cause}. {NEEDS}"))
+}
+
+/// Whether the engine could start.
+pub(crate) fn try_out() -> Result<(), Error> {
+    Queue::open(1).map_err(|cause| lacks("open a packet queue", &cause))?;
+    rules::find_target().map_err(|cause| lacks("find the NFQUEUE target", &cause))?;
+    Resender::open().map(drop).map_err(|cause| lacks("open a raw socket", &cause))
 }
 
 impl Userspace {
-    pub fn start(
-        settings: NodeSettings,
-        exports: bool,
-        allow: &AllowList,
-        ports: &Arc<Ports>,
-    ) -> Result<Self, Error> {
-        let mut queue = Queue::open().map_err(|cause| {
-            Error::Userspace(format!("cannot open a packet queue: {cause}. {NEEDS}"))
-        })?;
-        let mut rules =
-            Rules::install(settings.port, queue.number(), exports).map_err(|cause| {
-                // The queue has proved the privileges, so a refusal comes from the table's owner.
-                let taken = matches!(
-                    cause.kind(),
-                    io::ErrorKind::AlreadyExists | io::ErrorKind::PermissionDenied
-                );
-                Error::Userspace(if taken {
+    pub fn start(orders: &Orders, queues: usize, ports: &Arc<Ports>) -> Result<Self, Error> {
+        let mut queues =
+            Queue::open(queues).map_err(|cause| lacks("open a packet queue", &cause))?;
+        let first = queues[0].number();
+        let mut rules = Rules::install(orders, first..first + 1).map_err(|cause| {
+            // The queue has proved the privileges, so a refusal comes from the table's owner.
+            match cause.kind() {
+                io::ErrorKind::AlreadyExists | io::ErrorKind::PermissionDenied => Error::Userspace(
                     "finds its nftables table taken: another bertrace transit is running here"
-                        .into()
-                } else {
-                    format!("cannot install its rules: {cause}. {NEEDS}")
-                })
-            })?;
-        let resender = Resender::open(&mut queue, &mut rules, settings.port).map_err(|cause| {
-            Error::Userspace(format!("cannot open a raw socket: {cause}. {NEEDS}"))
+                        .into(),
+                ),
+                _ => lacks("install its rules", &cause),
+            }
         })?;
-        let shared = Arc::new(Shared {
-            ports: RwLock::new(Arc::clone(ports)),
-            tally: Mutex::default(),
-            stopping: AtomicBool::new(false),
-            allow: allow.clone(),
-            notebook: exports.then(|| Notebook::new(&settings)),
-        });
-        let theirs = Arc::clone(&shared);
-        let worker = std::thread::Builder::new().name("queue".into()).spawn(move || {
-            work(queue, &resender, Node::with_allow_list(settings, theirs.allow.clone()), &theirs)
-        });
-        let mut engine =
-            Self { rules, shared, worker: Some(worker.map_err(|cause| stopped(&cause))?) };
+        let no_socket = |cause| lacks("open a raw socket", &cause);
+        let takes = Resender::open()
+            .and_then(|mut trial| trial.try_edits(&mut queues[0], &mut rules, orders.node.port))
+            .map_err(no_socket)?;
+        rules.queues = first..first + queues.len() as u16;
+        let shared = Arc::new(Shared::new(orders, ports));
+        let notes = Arc::new(Mutex::new(shared.notebook.clone()));
+        let mut engine = Self { rules, shared, notes, progress: Vec::new(), workers: Vec::new() };
+        for queue in queues {
+            let (resender, shared) = (Resender::open().map_err(no_socket)?, &engine.shared);
+            let worker = Worker::new(resender, takes, Arc::clone(shared));
+            engine.progress.push(worker.progress());
+            let thread = std::thread::Builder::new().name("queue".into());
+            engine
+                .workers
+                .push(thread.spawn(|| worker.run(queue)).map_err(|cause| stopped(&cause))?);
+        }
+        engine.obey(orders)?;
         engine.update(ports)?;
         Ok(engine)
     }
 
     /// Stops queueing, and lets the packets that are waiting go on.
-    fn drain(&mut self) -> Result<Tally, Error> {
-        let Some(worker) = self.worker.take() else { return Ok(Tally::default()) };
+    fn drain(&mut self) -> Result<(), Error> {
         let deselected = self.rules.select(BTreeSet::new());
         self.shared.stopping.store(true, Ordering::Relaxed);
         deselected.map_err(|cause| stopped(&cause))?;
-        worker.join().map_err(|_| stopped(&"its thread panicked"))?.map_err(|cause| stopped(&cause))
+        self.workers.drain(..).try_for_each(|worker| {
+            let ended = worker.join().map_err(|_| stopped(&"its thread panicked"))?;
+            ended.map_err(|cause| stopped(&cause))
+        })
     }
 }
 
@@ -104,33 +103,43 @@ impl Engine for Userspace {
         "userspace"
     }
 
+    fn obey(&mut self, orders: &Orders) -> Result<(), Error> {
+        self.rules.replace(orders).map_err(|cause| outdated(&cause))?;
+        self.shared.notebook.follow(&orders.node);
+        *self.shared.orders.write() = Arc::new(orders.clone());
+        Ok(())
+    }
+
     fn update(&mut self, ports: &Arc<Ports>) -> Result<(), Error> {
-        if self.worker.as_ref().is_some_and(JoinHandle::is_finished) {
-            return self.drain().map(drop);
+        if self.workers.iter().any(JoinHandle::is_finished) {
+            return self.drain();
         }
         *self.shared.ports.write() = Arc::clone(ports);
         let named = ports.entries.keys().copied().filter(|&index| ports.is_named(index));
-        self.rules
-            .select(named.collect())
-            .map_err(|cause| Error::Userspace(format!("cannot update its rules: {cause}")))
+        self.rules.select(named.collect()).map_err(|cause| outdated(&cause))
     }
 
-    fn take_notes(&mut self) -> Option<Box<dyn Notes>> {
-        Some(Box::new(self.shared.notebook.clone()?))
+    fn is_working(&self) -> bool {
+        self.progress.iter().all(|progress| progress.lock().time.elapsed() < HANG)
+    }
+
+    fn notes(&self) -> SharedNotes {
+        Arc::clone(&self.notes)
     }
 
     fn tally(&self) -> Result<Tally, Error> {
-        Ok(*self.shared.tally.lock())
+        let tallies = self.progress.iter().map(|progress| progress.lock().tally);
+        Ok(tallies.fold(Tally::default(), Tally::plus))
     }
 
     fn finish(mut self: Box<Self>) -> Result<Tally, Error> {
-        self.drain()
+        self.drain().and_then(|()| self.tally())
     }
 }
 
 impl Drop for Userspace {
     fn drop(&mut self) {
-        // Only reached with a worker on the way out of another error, which is the one to report.
+        // Only reached with workers on the way out of another error, which is the one to report.
         let _ = self.drain();
     }
 }
@@ -139,54 +148,6 @@ fn stopped(cause: &dyn std::fmt::Display) -> Error {
     Error::Userspace(format!("has stopped: {cause}"))
 }
 
-fn work(
-    mut queue: Queue,
-    resender: &Resender,
-    mut node: Node,
-    shared: &Shared,
-) -> io::Result<Tally> {
-    let mut arrivals = Arrivals::new(node.settings().port);
-    let mut members = Members::new(node.settings().port);
-    loop {
-        members.follow(&shared.ports.read());
-        let stopping = shared.stopping.load(Ordering::Relaxed);
-        let served = queue.serve(QUIET, |place, packet| {
-            let note = |packet: &[u8], member| {
-                let interfaces = [place.ingress, member, place.egress];
-                shared.notebook.iter().for_each(|notebook| {
-                    notebook.passing(packet, &shared.allow, place.side, interfaces, unix_nanos())
-                });
-            };
-            if place.side == Side::Ingress {
-                note(packet, place.ingress);
-                if let Some(arrival) = node.arrive(packet, unix_nanos()) {
-                    arrivals.keep(packet, arrival);
-                }
-                return Verdict::Pass;
-            }
-            let (arrival, translated) = arrivals.take(packet).unzip();
-            let (ports, now) = (Arc::clone(&shared.ports.read()), Instant::now());
-            let egress = ports.get(place.egress, now);
-            let egress = Port { mtu: egress.mtu.min(queue::MAX_PACKET), ..egress };
-            let member = members.find(packet, &ports).unwrap_or(place.ingress);
-            note(packet, member);
-            let ingress = ports.get_member(place.ingress, member, now);
-            let edited = node.depart(packet, arrival, [&ingress, &egress], unix_nanos());
-            if !edited {
-                Verdict::Pass
-            } else if !resender.is_needed_for(packet) {
-                Verdict::Replace
-            // NAT forgets a mapping whose first packet is discarded, and the replies would be lost.
-            } else if translated != Some(true) && resender.send(packet, place).is_ok() {
-                Verdict::Discard
-            } else {
-                node.count(Outcome::EditFailed);
-                Verdict::Pass
-            }
-        })?;
-        *shared.tally.lock() = node.tally();
-        if stopping && !served {
-            return Ok(node.tally());
-        }
-    }
+fn outdated(cause: &io::Error) -> Error {
+    Error::Userspace(format!("cannot update its rules: {cause}"))
 }

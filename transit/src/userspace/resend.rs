@@ -7,7 +7,7 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{Ipv6Addr, SocketAddr, UdpSocket};
 use std::num::NonZeroU32;
 use std::time::{Duration, Instant};
 
@@ -17,7 +17,7 @@ use etherparse::{
 use nix::libc;
 use socket2::{Domain, Socket, Type};
 
-use super::queue::{Place, Queue, Verdict};
+use super::queue::{Editor, Place, Queue, Verdict};
 use super::rules::Rules;
 use crate::flows::Side;
 use crate::packet::Ip;
@@ -27,54 +27,70 @@ const LOOPBACK_INDEX: u32 = 1;
 /// which happens within the call that gives the verdict.
 const TRIAL_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// The edits that the kernel takes from a queue.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Takes {
+    payload_edits: bool,
+    header_edits: bool,
+}
+
+impl Takes {
+    pub fn edits_to(self, ip: &Ip) -> bool {
+        self.payload_edits && (self.header_edits || !ip.has_hop_by_hop)
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct Resender {
-    ipv4: Socket,
-    /// `None` on a host without IPv6.
-    ipv6: Option<Socket>,
-    takes_payload_edits: bool,
-    takes_header_edits: bool,
+    /// For IPv4, and for IPv6 if the host has it. Each with the interface and the mark that it is set to.
+    sockets: [Option<(Socket, [u32; 2])>; 2],
 }
 
 impl Resender {
-    /// Finds out which edits the kernel takes from `queue`.
-    pub fn open(queue: &mut Queue, rules: &mut Rules, stamp_port: u16) -> io::Result<Self> {
+    pub fn open() -> io::Result<Self> {
         let open =
             |domain| Socket::new(domain, Type::RAW.nonblocking(), Some(libc::IPPROTO_RAW.into()));
-        let (ipv4, ipv6) = (open(Domain::IPV4)?, open(Domain::IPV6).ok());
-        let resender = Self { ipv4, ipv6, takes_payload_edits: false, takes_header_edits: false };
+        let sockets = [Some(open(Domain::IPV4)?), open(Domain::IPV6).ok()];
+        Ok(Self { sockets: sockets.map(|socket| Some((socket?, [0; 2]))) })
+    }
+
+    /// Finds out which edits the kernel takes from `queue`.
+    pub fn try_edits(
+        &mut self,
+        queue: &mut Queue,
+        rules: &mut Rules,
+        stamp_port: u16,
+    ) -> io::Result<Takes> {
         rules.select(BTreeSet::from([LOOPBACK_INDEX]))?;
-        let [takes_payload_edits, takes_header_edits] =
-            [0, 8].map(|growth| resender.try_an_edit(queue, stamp_port, growth).unwrap_or(false));
+        let [payload_edits, header_edits] =
+            [0, 8].map(|growth| self.try_an_edit(queue, stamp_port, growth).unwrap_or(false));
         rules.select(BTreeSet::new())?;
-        if !takes_header_edits {
-            let which = if takes_payload_edits { "packets with an IOAM trace" } else { "probes" };
+        if !header_edits {
+            let which = if payload_edits { "packets with an IOAM trace" } else { "probes" };
             tracing::info!(
                 "the kernel does not take edits to {which} from a queue, so they are sent anew"
             );
         }
-        Ok(Self { takes_payload_edits, takes_header_edits, ..resender })
+        Ok(Takes { payload_edits, header_edits })
     }
 
-    /// Whether the kernel would drop this edited packet, if the queue returned it.
-    pub fn is_needed_for(&self, packet: &[u8]) -> bool {
-        let has_header = || Ip::parse(packet).is_some_and(|ip| ip.has_hop_by_hop);
-        !self.takes_payload_edits || (!self.takes_header_edits && has_header())
-    }
-
-    pub fn send(&self, packet: &[u8], place: Place) -> io::Result<()> {
+    pub fn send(&mut self, packet: &[u8], place: Place) -> io::Result<()> {
         let destination = Ip::parse(packet).ok_or(io::ErrorKind::InvalidData)?.addresses[1];
-        let socket = match destination {
-            IpAddr::V4(_) => &self.ipv4,
-            IpAddr::V6(_) => self.ipv6.as_ref().ok_or(io::ErrorKind::Unsupported)?,
-        };
-        socket.bind_device_by_index_v4(NonZeroU32::new(place.egress))?;
-        socket.set_mark(place.mark)?;
+        let socket = self.sockets[usize::from(destination.is_ipv6())].as_mut();
+        let (socket, [interface, mark]) = socket.ok_or(io::ErrorKind::Unsupported)?;
+        if *interface != place.egress {
+            socket.bind_device_by_index_v4(NonZeroU32::new(place.egress))?;
+            *interface = place.egress;
+        }
+        if *mark != place.mark {
+            socket.set_mark(place.mark)?;
+            *mark = place.mark;
+        }
         socket.send_to(packet, &SocketAddr::new(destination, 0).into()).map(drop)
     }
 
     /// Sends a datagram to a socket of its own, and has the queue change it and grow its header.
-    fn try_an_edit(&self, queue: &mut Queue, stamp_port: u16, growth: u8) -> io::Result<bool> {
+    fn try_an_edit(&mut self, queue: &mut Queue, stamp_port: u16, growth: u8) -> io::Result<bool> {
         let receiver = UdpSocket::bind((Ipv6Addr::LOCALHOST, 0))?;
         receiver.set_read_timeout(Some(TRIAL_TIMEOUT / 10))?;
         let ports = [stamp_port, receiver.local_addr()?.port()];
@@ -83,19 +99,33 @@ impl Resender {
             &original,
             Place { side: Side::Egress, ingress: 0, egress: LOOPBACK_INDEX, mark: 0 },
         )?;
-        let (deadline, mut seen) = (Instant::now() + TRIAL_TIMEOUT, false);
-        while !seen && Instant::now() < deadline {
-            queue.serve(TRIAL_TIMEOUT, |_, packet| {
-                if *packet != original {
-                    return Verdict::Pass;
-                }
-                packet.clone_from(&edited);
-                seen = true;
-                Verdict::Replace
-            })?;
+        let (deadline, mut trial) = (Instant::now() + TRIAL_TIMEOUT, Trial { original, edited });
+        while !trial.edited.is_empty() && Instant::now() < deadline {
+            queue.receive(TRIAL_TIMEOUT)?;
+            queue.serve(&mut trial)?;
         }
         let mut mark = [0];
         Ok(receiver.recv(&mut mark).is_ok() && mark == [1])
+    }
+}
+
+/// Replaces one packet, once.
+struct Trial {
+    original: Vec<u8>,
+    edited: Vec<u8>,
+}
+
+impl Editor for Trial {
+    fn edit(&mut self, _: Place, packet: &mut Vec<u8>) -> Verdict {
+        if *packet != self.original || self.edited.is_empty() {
+            return Verdict::Pass;
+        }
+        *packet = std::mem::take(&mut self.edited);
+        Verdict::Replace
+    }
+
+    fn resend(&mut self, _: Place, _: &[u8]) -> bool {
+        false
     }
 }
 

@@ -9,29 +9,36 @@
 //!     set named { type iface_index }
 //!     chain arrive { type filter hook prerouting priority -450
 //!         iif @named udp sport PORT queue bypass; iif @named udp dport PORT queue bypass }
-//!     chain depart { type filter hook postrouting priority 450
-//!         the same two; iif @named ip6 nexthdr 0 queue bypass }
+//!     chain depart { type filter hook postrouting priority 2147483646
+//!         the same two; iif @named ip6 nexthdr 0 hbh hdrlength != 0 queue bypass }
 //! }
 //! ```
 //!
-//! A node that exports has the last rule in both chains.
+//! The shortest Hop-by-Hop header has no room for a trace, so Router Alerts never wait. A node that
+//! exports has the last rule in both chains, and one for such a header with an AltMark.
 //!
 //! The queue statement is iptables' NFQUEUE target, which more kernels have than nftables' own.
 
 use std::collections::BTreeSet;
 use std::io;
+use std::ops::Range;
 
 use bertrace_netlink::{Connection, Message, Protocol, flags};
 use nix::libc;
 
+use crate::engine::Orders;
+
 const TABLE: &str = "bertrace";
 const SET: &str = "named";
-/// Name, hook and priority: before defragmentation, and after source NAT.
-const CHAINS: [(&str, i32, i32); 2] =
-    [("arrive", libc::NF_INET_PRE_ROUTING, -450), ("depart", libc::NF_INET_POST_ROUTING, 450)];
+/// Name, hook and priority: before defragmentation, and after all but the end of connection tracking.
+const CHAINS: [(&str, i32, i32); 2] = [
+    ("arrive", libc::NF_INET_PRE_ROUTING, -450),
+    ("depart", libc::NF_INET_POST_ROUTING, i32::MAX - 1),
+];
 
 const TABLE_OWNER: i32 = 2;
 const TYPE_IFINDEX: i32 = 20;
+const ALTMARK_OPTION: u8 = 0x12;
 const QUEUE_BYPASS: u16 = 1;
 /// Attribute 1 of every nftables message names the table, and of every list is an element.
 const ATTR_TABLE: u16 = 1;
@@ -46,16 +53,20 @@ enum Test<'a> {
     Meta(i32, &'a [u8]),
     /// So do the octets at this offset from this header.
     Payload(i32, i32, &'a [u8]),
+    /// Those differ.
+    NotPayload(i32, i32, &'a [u8]),
 }
 
 #[derive(Debug)]
 pub(super) struct Rules {
     connection: Connection,
     named: BTreeSet<u32>,
+    /// Those of the next [`Rules::replace`].
+    pub queues: Range<u16>,
 }
 
 impl Rules {
-    pub fn install(stamp_port: u16, queue: u16, exports: bool) -> io::Result<Self> {
+    pub fn install(orders: &Orders, queues: Range<u16>) -> io::Result<Self> {
         let create = flags::CREATE | flags::EXCLUSIVE;
         // Attribute numbers are those of `enum nft_*_attributes` in linux/netfilter/nf_tables.h.
         let mut messages = vec![
@@ -66,8 +77,6 @@ impl Rules {
                 .put(5, be(4))
                 .put(10, be(1)),
         ];
-        let port = stamp_port.to_be_bytes();
-        let udp = Test::Meta(libc::NFT_META_L4PROTO, &[libc::IPPROTO_UDP as u8]);
         for (chain, hook, priority) in CHAINS {
             let hook = |nest: Message| nest.put(1, be(hook)).put(2, be(priority));
             messages.push(
@@ -76,38 +85,40 @@ impl Rules {
                     .nest(4, hook)
                     .put_str(7, "filter"),
             );
-            for offset in [0, 2] {
-                messages.push(rule(
-                    chain,
-                    &[udp, Test::Payload(libc::NFT_PAYLOAD_TRANSPORT_HEADER, offset, &port)],
-                    queue,
-                ));
-            }
         }
-        let ipv6 = Test::Meta(libc::NFT_META_NFPROTO, &[libc::NFPROTO_IPV6 as u8]);
-        for (chain, ..) in &CHAINS[usize::from(!exports)..] {
-            messages.push(rule(
-                chain,
-                &[ipv6, Test::Payload(libc::NFT_PAYLOAD_NETWORK_HEADER, 6, &[0])],
-                queue,
-            ));
-        }
-        let mut rules =
-            Self { connection: Connection::open(Protocol::Netfilter)?, named: BTreeSet::new() };
-        rules.load_target();
+        let connection = Connection::open(Protocol::Netfilter)?;
+        let mut rules = Self { connection, named: BTreeSet::new(), queues };
+        // If it is missing, the rules will fail.
+        let _ = find_target();
+        messages.extend(rules.rules(orders));
         rules.commit(messages)?;
         Ok(rules)
     }
 
-    /// The kernel loads an iptables target's module for an IPv4 table, but not for an `inet` one.
-    fn load_target(&mut self) {
-        let get = Message::new(
-            (libc::NFNL_SUBSYS_NFT_COMPAT << 8) as u16,
-            flags::ACK,
-            &[libc::NFPROTO_IPV4 as u8, 0, 0, 0],
-        );
-        // Name, revision, and that it is a target. If it is missing, the rules will fail.
-        let _ = self.connection.request(get.put_str(1, "NFQUEUE").put(2, be(3)).put(3, be(1)));
+    /// Replaces the rules in one step.
+    pub fn replace(&mut self, orders: &Orders) -> io::Result<()> {
+        let flush = CHAINS.map(|(chain, ..)| message(libc::NFT_MSG_DELRULE, 0).put_str(2, chain));
+        self.commit(flush.into_iter().chain(self.rules(orders)).collect())
+    }
+
+    fn rules(&self, orders: &Orders) -> Vec<Message> {
+        let (port, ip) = (orders.node.port.to_be_bytes(), libc::NFT_PAYLOAD_NETWORK_HEADER);
+        let udp = Test::Meta(libc::NFT_META_L4PROTO, &[libc::IPPROTO_UDP as u8]);
+        let ports = [0, 2].map(|at| Test::Payload(libc::NFT_PAYLOAD_TRANSPORT_HEADER, at, &port));
+        let ipv6 = Test::Meta(libc::NFT_META_NFPROTO, &[libc::NFPROTO_IPV6 as u8]);
+        let hop_by_hop = Test::Payload(ip, 6, &[0]);
+        let mut rules = Vec::new();
+        for (chain, hook, _) in CHAINS {
+            let mut add = |tests: &[Test]| rules.push(rule(chain, tests, &self.queues));
+            ports.into_iter().for_each(|port| add(&[udp, port]));
+            if orders.exports || hook == libc::NF_INET_POST_ROUTING {
+                add(&[ipv6, hop_by_hop, Test::NotPayload(ip, 41, &[0])]);
+            }
+            if orders.exports {
+                add(&[ipv6, hop_by_hop, Test::Payload(ip, 41, &[0, ALTMARK_OPTION])]);
+            }
+        }
+        rules
     }
 
     /// Sets the interfaces whose received probes are queued.
@@ -142,6 +153,18 @@ impl Rules {
     }
 }
 
+/// The kernel loads an iptables target's module for an IPv4 table, but not for an `inet` one.
+pub(super) fn find_target() -> io::Result<()> {
+    let get = Message::new(
+        (libc::NFNL_SUBSYS_NFT_COMPAT << 8) as u16,
+        flags::ACK,
+        &[libc::NFPROTO_IPV4 as u8, 0, 0, 0],
+    );
+    // Name, revision, and that it is a target.
+    let get = get.put_str(1, "NFQUEUE").put(2, be(3)).put(3, be(1));
+    Connection::open(Protocol::Netfilter)?.request(get).map(drop)
+}
+
 fn be(value: i32) -> [u8; 4] {
     value.to_be_bytes()
 }
@@ -152,33 +175,35 @@ fn message(kind: i32, flags: u16) -> Message {
         .put_str(ATTR_TABLE, TABLE)
 }
 
-fn rule(chain: &str, tests: &[Test], queue: u16) -> Message {
+fn rule(chain: &str, tests: &[Test], queues: &Range<u16>) -> Message {
     let register = be(libc::NFT_REG_1);
     let load_meta =
         |list, key| expression(list, "meta", |data| data.put(1, register).put(2, be(key)));
-    let compare = |list, value: &[u8]| {
+    let compare = |list, operator, value: &[u8]| {
         expression(list, "cmp", |data| {
-            data.put(1, register).put(2, be(libc::NFT_CMP_EQ)).nest(3, |data| data.put(1, value))
+            data.put(1, register).put(2, be(operator)).nest(3, |data| data.put(1, value))
         })
     };
     let expressions = |list: Message| {
         let list = tests.iter().fold(list, |list, test| match *test {
-            Test::Meta(key, value) => compare(load_meta(list, key), value),
-            Test::Payload(base, offset, value) => {
+            Test::Meta(key, value) => compare(load_meta(list, key), libc::NFT_CMP_EQ, value),
+            Test::Payload(base, offset, value) | Test::NotPayload(base, offset, value) => {
+                let is_equal = matches!(test, Test::Payload(..));
+                let operator = if is_equal { libc::NFT_CMP_EQ } else { libc::NFT_CMP_NEQ };
                 let load = |data: Message| {
                     data.put(1, register)
                         .put(2, be(base))
                         .put(3, be(offset))
                         .put(4, be(value.len() as i32))
                 };
-                compare(expression(list, "payload", load), value)
+                compare(expression(list, "payload", load), operator, value)
             }
         });
         let list = expression(load_meta(list, libc::NFT_META_IIF), "lookup", |data| {
             data.put_str(1, SET).put(2, register)
         });
         // `struct xt_NFQ_info_v3`: the first queue, the number of queues, flags and padding.
-        let info = [queue, 1, QUEUE_BYPASS, 0].map(u16::to_ne_bytes);
+        let info = [queues.start, queues.len() as u16, QUEUE_BYPASS, 0].map(u16::to_ne_bytes);
         expression(list, "target", |data| {
             data.put_str(1, "NFQUEUE").put(2, be(3)).put(3, info.as_flattened())
         })

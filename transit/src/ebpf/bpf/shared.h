@@ -49,8 +49,9 @@ struct settings {
 	__u32 check_type;
 };
 
-/* Set by the loader. */
-const volatile struct settings SETTINGS = {};
+/* The daemon rewrites them while packets pass, so that a reload needs no right to load programs.
+ * Each word makes sense by itself. */
+struct settings SETTINGS SEC(".data") = {};
 
 struct port {
 	__u64 expires;      /* of the readings, on the monotonic clock */
@@ -65,7 +66,7 @@ struct port {
 	__u32 id;
 	__u32 wide_id;
 	__u32 kernel_fills;
-	__u32 padding;
+	__u32 link_header_len;
 };
 
 struct flow {
@@ -129,13 +130,14 @@ struct {
 	__type(value, __u32);
 } MEMBERS SEC(".maps");
 
-/* The loader sets the size. */
+/* As in ../../flows.rs. The loader sets the sizes. */
+#define PACKETS_TO_SETTLE 4
 struct {
 	__uint(type, BPF_MAP_TYPE_LRU_HASH);
 	__uint(max_entries, 1);
 	__type(key, struct flow);
 	__type(value, struct flow_counts);
-} FLOWS SEC(".maps");
+} FLOWS SEC(".maps"), NEWCOMERS SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);

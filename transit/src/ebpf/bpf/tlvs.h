@@ -156,13 +156,20 @@ __noinline __u64 count_packet(struct __sk_buff *skb, const struct pass *pass, __
 			    bpf_skb_load_bytes(skb, pass->ip + 12, flow.addresses, 8))
 		return 0;
 	struct flow_counts *counts = bpf_map_lookup_elem(&FLOWS, &flow);
-	if (!counts) {
+	if (counts)
+		return __sync_fetch_and_add(&counts->packets[pass->side & 1], 1) + 1;
+
+	if (!(counts = bpf_map_lookup_elem(&NEWCOMERS, &flow))) {
 		struct flow_counts none = {};
 
-		bpf_map_update_elem(&FLOWS, &flow, &none, BPF_NOEXIST);
-		counts = bpf_map_lookup_elem(&FLOWS, &flow);
+		bpf_map_update_elem(&NEWCOMERS, &flow, &none, BPF_NOEXIST);
+		if (!(counts = bpf_map_lookup_elem(&NEWCOMERS, &flow)))
+			return 0;
 	}
-	return counts ? __sync_fetch_and_add(&counts->packets[pass->side & 1], 1) + 1 : 0;
+	__u64 count = __sync_fetch_and_add(&counts->packets[pass->side & 1], 1) + 1;
+	if (count >= PACKETS_TO_SETTLE && !bpf_map_update_elem(&FLOWS, &flow, counts, BPF_NOEXIST))
+		bpf_map_delete_elem(&NEWCOMERS, &flow);
+	return count;
 }
 
 static __always_inline __u64 ntp_timestamp(__u64 nanos)

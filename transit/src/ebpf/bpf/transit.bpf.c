@@ -66,13 +66,13 @@ static __always_inline const struct port *named_ingress(const struct __sk_buff *
 	return port && port->named ? port : NULL;
 }
 
-__noinline int arrive(struct __sk_buff *skb, __u32 link_header_len)
+static __always_inline int arrive(struct __sk_buff *skb)
 {
 	const struct port *port = named_ingress(skb);
 
 	if (!port)
 		return 0;
-	struct pass pass = { .side = INGRESS, .ip = link_header_len, .clock_offset = port->clock_offset };
+	struct pass pass = { .side = INGRESS, .ip = port->link_header_len, .clock_offset = port->clock_offset };
 	if (parse_ip(skb, &pass) != FOUND || !mark(skb, INGRESS, pass.ttl))
 		return 0;
 	edit_tlvs(skb, &pass);
@@ -93,7 +93,7 @@ static __always_inline void take_readings(struct pass *pass, const struct port *
 		pass->errors[turn] = fresh ? ingress->errors[turn] : NO_READING;
 }
 
-__noinline int depart(struct __sk_buff *skb, __u32 link_header_len)
+static __always_inline int depart(struct __sk_buff *skb)
 {
 	const struct port *ingress = named_ingress(skb);
 	if (!ingress)
@@ -111,7 +111,7 @@ __noinline int depart(struct __sk_buff *skb, __u32 link_header_len)
 	struct pass pass = {
 		.side = EGRESS,
 		.ingress = own ? member : skb->ingress_ifindex,
-		.ip = link_header_len,
+		.ip = egress->link_header_len,
 		.clock_offset = ingress->clock_offset,
 		.mtu = egress->mtu,
 		.kernel_fills = kernel_fills,
@@ -134,51 +134,42 @@ __noinline int depart(struct __sk_buff *skb, __u32 link_header_len)
 	return 0;
 }
 
-SEC("classifier")
-int bertrace_arrive(struct __sk_buff *skb)
-{
-	struct front *front = NULL;
-	enum kind kind = classify(skb, &front);
-
-	if (kind != ORDINARY)
-		note_member(skb);
-	if (kind == TRACED_ONLY && !SETTINGS.exports)
-		mark(skb, INGRESS, front->ip[7]);
-	else if (kind != ORDINARY)
-		arrive(skb, ETHERNET_LEN);
-	return CONTINUE;
-}
-
-/* The kernel copies every shared packet before it runs a program that writes directly. So that
- * ordinary traffic is spared this, the writing is in a program of its own. */
+/* The attached programs only sort packets, and leave the writing to these. The kernel copies every
+ * shared packet before it runs a program that writes directly, and ordinary traffic is spared that.
+ * It also empties this map when the daemon ends, so what a crash leaves attached writes nothing. */
+enum writer { NOTE, EDIT, FILL, WRITER_COUNT };
 struct {
 	__uint(type, BPF_MAP_TYPE_PROG_ARRAY);
-	__uint(max_entries, 1);
+	__uint(max_entries, WRITER_COUNT);
 	__type(key, __u32);
 	__type(value, __u32);
-} WRITER SEC(".maps");
+} WRITERS SEC(".maps");
 
 SEC("classifier")
-int bertrace_depart(struct __sk_buff *skb)
+int bertrace_note(struct __sk_buff *skb)
 {
-	struct front *front = NULL;
-
-	if (skb->ingress_ifindex && classify(skb, &front) != ORDINARY)
-		bpf_tail_call(skb, &WRITER, 0);
+	arrive(skb);
 	return CONTINUE;
 }
 
 SEC("classifier")
-int bertrace_write(struct __sk_buff *skb)
+int bertrace_edit(struct __sk_buff *skb)
 {
-	struct front *front = NULL;
-	__be32 *entry = classify(skb, &front) == TRACED_ONLY ? usual_entry(skb, front) : NULL;
+	depart(skb);
+	return CONTINUE;
+}
+
+SEC("classifier")
+int bertrace_fill(struct __sk_buff *skb)
+{
+	struct front *front = (struct front *)peek(skb, ETHERNET_LEN, sizeof(*front));
+	__be32 *entry = front ? usual_entry(skb, front) : NULL;
 	__u32 indexes[] = { skb->ingress_ifindex, skb->ifindex };
 	const struct brief_port *ingress = bpf_map_lookup_elem(&BRIEF_PORTS, &indexes[INGRESS]);
 	const struct brief_port *egress = bpf_map_lookup_elem(&BRIEF_PORTS, &indexes[EGRESS]);
 
 	if (!entry || !ingress || !egress || !egress->id || skb->tc_index & SLOT_MASK) {
-		depart(skb, ETHERNET_LEN);
+		bpf_tail_call(skb, &WRITERS, EDIT);
 		return CONTINUE;
 	}
 	if (ingress->expires && mark(skb, EGRESS, front->ip[7])) {
@@ -188,12 +179,42 @@ int bertrace_write(struct __sk_buff *skb)
 	return CONTINUE;
 }
 
+SEC("classifier")
+int bertrace_arrive(struct __sk_buff *skb)
+{
+	struct front *front = NULL;
+	enum kind kind = classify(skb, &front);
+
+	if (kind == ORDINARY)
+		return CONTINUE;
+	note_member(skb);
+	if (kind == TRACED_ONLY && !SETTINGS.exports)
+		mark(skb, INGRESS, front->ip[7]);
+	else
+		bpf_tail_call(skb, &WRITERS, NOTE);
+	return CONTINUE;
+}
+
+SEC("classifier")
+int bertrace_depart(struct __sk_buff *skb)
+{
+	struct front *front = NULL;
+	enum kind kind = skb->ingress_ifindex ? classify(skb, &front) : ORDINARY;
+
+	/* With a constant index the kernel makes a direct jump of it. */
+	if (kind == TRACED_ONLY)
+		bpf_tail_call_static(skb, &WRITERS, FILL);
+	else if (kind == OTHER)
+		bpf_tail_call_static(skb, &WRITERS, EDIT);
+	return CONTINUE;
+}
+
 /* For links with nothing in front of the IP header. */
 SEC("classifier")
 int bertrace_arrive_bare(struct __sk_buff *skb)
 {
 	if (may_be_probe(skb) && starts_with_ip(skb))
-		arrive(skb, 0);
+		bpf_tail_call(skb, &WRITERS, NOTE);
 	return CONTINUE;
 }
 
@@ -201,7 +222,7 @@ SEC("classifier")
 int bertrace_depart_bare(struct __sk_buff *skb)
 {
 	if (skb->ingress_ifindex && may_be_probe(skb) && starts_with_ip(skb))
-		depart(skb, 0);
+		bpf_tail_call(skb, &WRITERS, EDIT);
 	return CONTINUE;
 }
 

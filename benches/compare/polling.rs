@@ -1,4 +1,4 @@
-//! The cost of polling 1,000 interfaces each second: `sudo cargo bench --bench polling`.
+//! The cost of polling 1,000 interfaces each second.
 //!
 //! The figure is this thread's CPU time, in and out of the kernel, over the time that passed.
 
@@ -13,7 +13,7 @@ use bertrace_lab::{Lab, Medium, Scenario};
 use nix::time::{ClockId, clock_gettime};
 
 const INTERFACES: usize = 1000;
-const POLLS: u32 = 15;
+const POLLS: u32 = 8;
 
 /// The share of a core that polling takes. `advance` moves the counters, and is not charged for.
 fn measure(settings: Settings, mut advance: impl FnMut(u32) -> Result<()>) -> Result<f64> {
@@ -64,7 +64,8 @@ fn write_tree(root: &Path, poll: u32) -> Result<()> {
     Ok(())
 }
 
-fn main() -> Result<()> {
+pub fn run() -> Result<()> {
+    println!("\nPolling 1,000 interfaces each second");
     let lab = Lab::build(&Scenario::parse("routers = 0")?, Medium::Veth)?;
     let (host, dir) = (lab.node("sender")?, tempfile::tempdir_in("/dev/shm")?);
     let pair =
@@ -85,7 +86,8 @@ fn main() -> Result<()> {
     // veth counts no CRC errors, so one of its own counters stands in, to make each poll ask the driver.
     let mut veth = Driver::default();
     (veth.name, veth.crc_errors) = ("veth".into(), Some("rx_queue_0_drops".into()));
-    let print = |source: &str, share: f64| println!("{source:40}{:5.1} % of a core", 100.0 * share);
+    let print =
+        |source: &str, share: f64| println!("  {source:40}{:5.1} % of a core", 100.0 * share);
     host.run(|| {
         print("rtnetlink", measure(Settings::default(), |_| Ok(()))?);
         print(

@@ -1,0 +1,4 @@
+//! STAMP replies and ICMP quotes, at a sender.
+#![cfg_attr(fuzzing, no_main)]
+
+bertrace_fuzz::target!(REPLY);

@@ -1,0 +1,156 @@
+//! What the network can send to a reflector, a sender and a collector.
+
+use std::time::Duration;
+
+use bertrace_probe::{Collector, CollectorSettings, Outgoing, Report};
+use bertrace_transit::Port;
+use bertrace_wire::ioam::TraceType;
+use bertrace_wire::ipfix::{Elements, Record, Role, Subject, Writer};
+use bertrace_wire::lists::Identity;
+use bertrace_wire::marks::Dex;
+
+use crate::assert_plain;
+use crate::exchange::{self, KINDS, at, ends};
+
+fn assert_sound(report: &Report) {
+    assert_plain(&bertrace::parsers::report_text(report));
+    let json = serde_json::to_string(report).unwrap();
+    serde_json::from_str::<Report>(&json).unwrap();
+    for suspect in &report.suspects {
+        assert!(
+            (1..=report.paths[suspect.path].hops(suspect.direction).len()).contains(&suspect.hop)
+        );
+    }
+}
+
+/// An input is the kind of test, flags, the Hop-by-Hop header's length in eights, that header, and the payload.
+pub fn requests() -> Vec<Vec<u8>> {
+    let seed = |kind| {
+        let [probe, _] = exchange::sample(kind);
+        let front = vec![kind, probe.zero_checksum.into(), (probe.hop_by_hop.len() / 8) as u8];
+        [front, probe.hop_by_hop, probe.payload].concat()
+    };
+    (0..KINDS).map(seed).collect()
+}
+
+pub fn request(input: &[u8]) -> bool {
+    let [kind, flags, eights, rest @ ..] = input else { return false };
+    let Some((header, payload)) = rest.split_at_checked(8 * usize::from(*eights)) else {
+        return false;
+    };
+    let (mut probe, mut reply, now) =
+        (Outgoing::default(), Outgoing::default(), at(Duration::ZERO));
+    (probe.hop_by_hop, probe.payload, probe.zero_checksum) =
+        (header.into(), payload.into(), flags & 1 == 1);
+    // The kernel hands over whole headers only.
+    probe.hop_by_hop.iter_mut().skip(1).take(1).for_each(|len| *len = eights - 1);
+    let (mut request, mut reflector) =
+        (exchange::datagram(&probe, ends(*kind), now), exchange::reflector(*kind));
+    (request.ttl, request.member_id) = (255 - (flags >> 3) * 8, (flags & 2 != 0).then_some(1));
+    if flags & 4 != 0 {
+        (request.later_headers, request.ip_header, request.source_mac) =
+            (request.hop_by_hop, &[0x60; 40], &[2; 6]);
+    }
+    // The second time the test is known.
+    (0..2).all(|_| {
+        let is_answered =
+            reflector.handle(&request, &Port::unmeasured(2, 1500), now, &mut reply).is_ok();
+        let longest =
+            if reflector.settings().short_requests { payload.len().max(44) } else { payload.len() };
+        assert!(
+            !is_answered
+                || (reply.payload.len() == longest && reply.hop_by_hop.len() <= header.len())
+        );
+        is_answered
+    })
+}
+
+/// An input is the kind of test, then changes of four octets: what to do to which replies, where, and a value.
+pub fn replies() -> Vec<Vec<u8>> {
+    (0..KINDS)
+        .map(|kind| vec![kind, 0x01, 0, 60, 1, 0x92, 0, 9, 4, 0x4F, 0, 0, 250, 0x63, 0, 1, 1])
+        .collect()
+}
+
+pub fn reply(input: &[u8]) -> bool {
+    let Some((&kind, changes)) = input.split_first() else { return false };
+    let mut turn = 0;
+    let sender = exchange::run(kind, |sender, probe, reply, now| {
+        turn += 1;
+        let is_due = |change: &&[u8; 4]| change[0] & 15 == 15 || change[0] & 15 == turn % 15;
+        for &[what, high, low, value] in changes.as_chunks().0.iter().filter(is_due) {
+            let place = usize::from(u16::from_be_bytes([high, low]));
+            let set =
+                |bytes: &mut Vec<u8>| place.checked_rem(bytes.len()).map(|at| bytes[at] = value);
+            match what >> 4 & 7 {
+                0 | 2 | 3 => _ = set(&mut reply.payload),
+                1 => _ = set(&mut reply.hop_by_hop),
+                4 => reply.hop_limit = Some(value),
+                5 => reply.payload.resize(place % 2048, value),
+                6 => {
+                    let quoted = if value % 2 == 0 { changes } else { &probe.payload };
+                    sender.handle_expiry(
+                        &quoted[..place.min(quoted.len())],
+                        [192, 0, 2, value].into(),
+                        now,
+                    );
+                }
+                _ => sender.handle_reply(
+                    &exchange::datagram(reply, [ends(kind)[1], ends(kind)[0]], now),
+                    now,
+                ),
+            }
+        }
+        turn %= 15;
+    });
+    let report = sender.report(|index| Port::unmeasured(index, 1500));
+    assert!(report.received <= report.sent);
+    assert_sound(&report);
+    report.received > 0
+}
+
+/// The messages of three nodes, about a packet and about a batch.
+pub fn messages() -> Vec<Vec<u8>> {
+    let ends = ["[2001:db8::1]:5000", "[2001:db8::2]:862"].map(|end| end.parse().unwrap());
+    let dex = Dex {
+        namespace: 0,
+        trace_type: TraceType::from_bits(&[0]),
+        flow_id: Some(1),
+        sequence: Some(2),
+    };
+    let message = |(hop, role): (u8, Role)| {
+        let mut writer = Writer::new(Elements::default(), hop.into());
+        writer.add_templates();
+        writer.add_status(0);
+        for subject in
+            [Subject::Packet(dex, vec![255 - hop, 0, 0, hop]), Subject::Batch(1, [1000, 2000])]
+        {
+            let mut record = Record::new(subject, ends, 255 - hop);
+            (record.role, record.errors) = (role, [0x9027_100D; 4]);
+            record.identity = Some(Identity { node_id: Some(hop.into()), ..Identity::default() });
+            writer.add(&record);
+        }
+        writer.finish(0).unwrap()
+    };
+    (0..).zip([Role::Source, Role::Transit, Role::Destination]).map(message).collect()
+}
+
+/// An input is messages, one after the other.
+pub fn exports() -> Vec<Vec<u8>> {
+    vec![messages().concat(), messages().swap_remove(1)]
+}
+
+pub fn ipfix(mut input: &[u8]) -> bool {
+    let (mut collector, mut now) =
+        (Collector::new(CollectorSettings::default()).unwrap(), Duration::ZERO);
+    while let [_, _, high, low, ..] = *input {
+        let (message, rest) =
+            input.split_at(usize::from(u16::from_be_bytes([high, low])).clamp(4, input.len()));
+        // A message's own export time sets the pace.
+        now += Duration::from_millis(100) * u32::from(message.get(7).copied().unwrap_or(0));
+        let _ = collector.handle(message, ([127, 0, 0, 1], 1).into(), now);
+        input = rest;
+    }
+    collector.advance(now + Duration::from_mins(5));
+    collector.reports().inspect(assert_sound).count() > 0
+}

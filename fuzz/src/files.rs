@@ -1,0 +1,132 @@
+//! The files that users give bertrace.
+
+use std::fs::File;
+use std::io::Write;
+use std::time::{Duration, SystemTime};
+
+use bertrace_counters::{Meter, Settings};
+use bertrace_lab::Scenario;
+use bertrace_probe::Outgoing;
+
+use crate::{assert_plain, ends, exchange};
+
+fn words(words: impl IntoIterator<Item = u32>) -> Vec<u8> {
+    words.into_iter().flat_map(u32::to_le_bytes).collect()
+}
+
+/// pcap with Ethernet, and pcapng with raw IP.
+pub fn captures() -> Vec<Vec<u8>> {
+    let export = |payload| {
+        let mut sent = Outgoing::default();
+        sent.payload = payload;
+        exchange::packet(&sent, ["[::1]:1", "[::1]:4739"].map(|end| end.parse().unwrap()))
+    };
+    let files = |packet: Vec<u8>| {
+        let (len, padded) = (packet.len() as u32, packet.len().next_multiple_of(4) as u32);
+        let ether_type = if packet[0] >> 4 == 4 { [8, 0] } else { [0x86, 0xDD] };
+        let pcap = words([0xA1B2_C3D4, 0x0004_0002, 0, 0, 0xFFFF, 1, 0, 0, len + 14, len + 14]);
+        let section =
+            words([0x0A0D_0D0A, 28, 0x1A2B_3C4D, 1, u32::MAX, u32::MAX, 28, 1, 20, 101, 0, 20]);
+        let (front, end) = (words([6, padded + 32, 0, 0, 0, len, len]), words([padded + 32]));
+        [
+            [&pcap[..], &[2; 12], &ether_type, &packet].concat(),
+            [section, front, packet, vec![0; (padded - len) as usize], end].concat(),
+        ]
+    };
+    exchange::packets().chain(ends::messages().into_iter().map(export)).flat_map(files).collect()
+}
+
+pub fn capture(input: &[u8]) -> bool {
+    let shown = bertrace::parsers::capture(input);
+    assert_plain(&shown);
+    shown.lines().count() > 1
+}
+
+pub fn configs() -> Vec<Vec<u8>> {
+    let sample = include_str!("../../examples/config/bertrace.toml");
+    let settings = sample.lines().filter(|line| !line.starts_with("# ") && line.len() > 1);
+    let settings: Vec<_> =
+        settings.filter_map(|line| line.trim_start_matches('#').split("  #").next()).collect();
+    let whole = settings.join("\n").replace("\n[", "\n\n[");
+    let scenarios =
+        [include_str!("../../examples/fec.toml"), include_str!("../../examples/ecmp.toml")];
+    whole
+        .split("\n\n")
+        .chain(scenarios)
+        .chain(["udp://[2001:db8::1]:862/"])
+        .map(Into::into)
+        .collect()
+}
+
+pub fn config(input: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(input);
+    let problem = bertrace::parsers::configuration(&text);
+    assert!(problem.as_ref().is_none_or(|problem| problem.starts_with("fuzz.toml, line ") && problem.len() < 10_000));
+    problem.as_deref().inspect(|problem| assert_plain(problem));
+    Scenario::parse(&text).is_ok() | problem.is_none()
+}
+
+const PROCFS_TITLES: &str = "Inter-|\n face |\n";
+
+/// An input is a file's content at each poll, with a `|` between two. It is procfs's if it starts with a space.
+pub fn counts() -> Vec<Vec<u8>> {
+    let polls =
+        |text: fn(u64) -> String| (1..=4).map(text).collect::<Vec<_>>().join("|").into_bytes();
+    vec![
+        polls(|n| format!("rx_packets: {n}000\nrx_bytes: {n}000000\nrx_crc_errors: {n}\n")),
+        polls(|n| {
+            format!("speed: 100G\nfec: rs\ncorrected_bits: {n}000\nuncorrectable_blocks: {n}\n")
+        }),
+        polls(|n| {
+            format!(
+                "speed: 25000\nfec_bin_0: {n}000000\nfec_bin_1: {n}0\ncorrected_lane_0: {n}\ncorrected_lane_1: 0\n"
+            )
+        }),
+        polls(|n| {
+            format!(
+                "driver: mlx5_core\nrx_crc_errors_phy: 0\nrx_packets_phy: {n}\nrx_bytes_phy: {n}00\n"
+            )
+        }),
+        polls(|n| format!(" eth0: {n}000000 {n}000 0 0 0 {n} 0 0 0 0 0 0 0 0 0 0\n")),
+    ]
+}
+
+pub fn counters(input: &[u8]) -> bool {
+    thread_local!(static ROOT: tempfile::TempDir = {
+        let root = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        ["net", "ports"].iter().for_each(|dir| std::fs::create_dir(root.path().join(dir)).unwrap());
+        root
+    });
+    let (root, is_procfs) = (ROOT.with(|root| root.path().to_owned()), input.starts_with(b" "));
+    let write = |name, content: &[u8], second| {
+        let mut file = File::create(root.join(name)).unwrap();
+        file.write_all(content).unwrap();
+        file.set_modified(SystemTime::UNIX_EPOCH + Duration::from_secs(second)).unwrap();
+    };
+    let mut settings = Settings::default();
+    (settings.procfs_root, settings.counters_dir) =
+        (Some(root.clone()), (!is_procfs).then(|| root.join("ports")));
+    write("net/dev", PROCFS_TITLES.as_bytes(), 0);
+    let (mut meter, mut is_measured) = (Meter::open(settings).unwrap(), false);
+    for (second, content) in (1..9).zip(input.split(|&octet| octet == b'|')) {
+        if is_procfs {
+            write("net/dev", &[PROCFS_TITLES.as_bytes(), content].concat(), second);
+        } else {
+            write("ports/eth0", content, second);
+        }
+        for reading in meter.poll().unwrap_or_default() {
+            reading.delivered.as_ref().err().inspect(|why| assert_plain(&why.to_string()));
+            for ber in reading.delivered.iter().chain(&reading.pre_fec) {
+                assert!(
+                    0.0 < ber.value
+                        && ber.lower <= ber.value
+                        && ber.value <= ber.upper
+                        && ber.upper <= 1.0,
+                    "{ber:?}"
+                );
+                is_measured = true;
+            }
+        }
+    }
+    is_measured
+}

@@ -1,0 +1,70 @@
+//! What must hold for any input. libFuzzer searches for an input that breaks a [`Rule`], and the
+//! tests here try seeded mutations and every input that it has ever found.
+
+mod ends;
+mod exchange;
+mod files;
+mod transit;
+
+use std::path::Path;
+
+/// A property of one parser.
+#[derive(Debug, Clone, Copy)]
+pub struct Rule {
+    /// That of its fuzz target.
+    pub name: &'static str,
+    /// It panics if the rule is broken, and returns whether the input got past the first checks.
+    pub check: fn(&[u8]) -> bool,
+    /// Valid inputs to start from.
+    pub seeds: fn() -> Vec<Vec<u8>>,
+}
+
+/// A packet leaves a node either unchanged or valid.
+pub const TRANSIT: Rule = Rule { name: "transit", check: transit::check, seeds: transit::seeds };
+/// A reply is never larger than its request.
+pub const REQUEST: Rule = Rule { name: "request", check: ends::request, seeds: ends::requests };
+/// Whatever comes back, a sender has a report that adds up.
+pub const REPLY: Rule = Rule { name: "reply", check: ends::reply, seeds: ends::replies };
+/// So has a collector.
+pub const IPFIX: Rule = Rule { name: "ipfix", check: ends::ipfix, seeds: ends::exports };
+/// What is shown of a capture is plain text.
+pub const CAPTURE: Rule = Rule { name: "capture", check: files::capture, seeds: files::captures };
+/// A wrong configuration gets a line number, in plain text.
+pub const CONFIG: Rule = Rule { name: "config", check: files::config, seeds: files::configs };
+/// Counters give no BER, or one within its interval.
+pub const COUNTERS: Rule = Rule { name: "counters", check: files::counters, seeds: files::counts };
+
+impl Rule {
+    /// Puts its seeds where `cargo fuzz` looks for them.
+    pub fn sow(&self) -> std::io::Result<()> {
+        let dir = Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus").join(self.name);
+        std::fs::create_dir_all(&dir)?;
+        let mut seeds = (self.seeds)().into_iter().enumerate();
+        seeds.try_for_each(|(index, seed)| std::fs::write(dir.join(format!("seed-{index}")), seed))
+    }
+}
+
+/// Makes a fuzz target of a [`Rule`]. Built without `cargo fuzz`, it checks the files that it is given.
+#[macro_export]
+macro_rules! target {
+    ($rule:ident) => {
+        #[cfg(fuzzing)]
+        libfuzzer_sys::fuzz_target!(init: $crate::$rule.sow().unwrap(), |input: &[u8]| {
+            ($crate::$rule.check)(input);
+        });
+
+        #[cfg(not(fuzzing))]
+        fn main() -> std::io::Result<()> {
+            let check = |path| std::fs::read(path).map(|input| _ = ($crate::$rule.check)(&input));
+            std::env::args_os().skip(1).try_for_each(check)
+        }
+    };
+}
+
+/// A terminal must take none of `text` for a command.
+fn assert_plain(text: &str) {
+    assert!(!text.chars().any(|c| c.is_control() && c != '\n'), "{text:?}");
+}
+
+#[cfg(test)]
+mod tests;

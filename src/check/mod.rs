@@ -1,0 +1,123 @@
+//! What stands between a host, with its configuration, and the daemons that are to run on it.
+
+mod counters;
+mod host;
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use anyhow::Result;
+use clap::ValueEnum;
+use serde::Serialize;
+
+use crate::args::{CheckArgs, Command, Role};
+use crate::config::{Call, Config};
+use crate::logging::describe;
+use crate::monitor::Plan;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Level {
+    Ok,
+    /// It works, but less well than it could.
+    Warning,
+    Problem,
+}
+
+#[derive(Debug, PartialEq, Eq, Serialize)]
+pub struct Finding {
+    pub level: Level,
+    pub topic: &'static str,
+    pub text: String,
+    pub remedy: Option<String>,
+}
+
+impl Finding {
+    fn ok(topic: &'static str, text: impl Into<String>) -> Self {
+        Self { level: Level::Ok, topic, text: text.into(), remedy: None }
+    }
+
+    fn warning(topic: &'static str, text: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self { level: Level::Warning, remedy: Some(remedy.into()), ..Self::ok(topic, text) }
+    }
+
+    fn problem(topic: &'static str, text: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self { level: Level::Problem, ..Self::warning(topic, text, remedy) }
+    }
+}
+
+pub fn all(args: &CheckArgs, call: &Call) -> Vec<Finding> {
+    let wrong = |error| {
+        Finding::problem("configuration", describe(&error), "correct that, and check again")
+    };
+    let path = call.named_file();
+    let (config, mut findings) = match path.as_deref().map(Config::read).transpose() {
+        Ok(config) => (config.unwrap_or_default(), Vec::new()),
+        Err(error) => (Config::default(), vec![wrong(error)]),
+    };
+    // The host can be tested even so, for the default settings.
+    let (is_read, roles) = (findings.is_empty(), roles(args, &config));
+    let mut daemons = Vec::new();
+    for &role in &roles {
+        match daemon(role, config.path(), args, call) {
+            Ok(daemon) => daemons.push(daemon),
+            Err(error) if is_read => findings.push(wrong(error)),
+            Err(_) => {}
+        }
+    }
+    findings.dedup();
+    if findings.is_empty() {
+        let roles = roles.iter().map(|role| role.name()).collect::<Vec<_>>().join(" and ");
+        findings.push(Finding::ok(
+            "configuration",
+            match path {
+                Some(path) => {
+                    format!("{} is valid for {roles}", bertrace_counters::text::printable(path))
+                }
+                None => format!("there is no file; testing for {roles}"),
+            },
+        ));
+    }
+    if !args.config_only {
+        findings.push(host::kernel(roles.contains(&Role::Transit)));
+        daemons.iter().for_each(|daemon| findings.extend(host::for_daemon(daemon)));
+        // A router's own interfaces say more than all of them.
+        findings.extend(daemons.iter().find_map(counters::for_daemon).into_iter().flatten());
+        findings.push(host::clock());
+    }
+    findings
+}
+
+fn roles(args: &CheckArgs, config: &Config) -> Vec<Role> {
+    let is_meant = |role: &Role| match role {
+        _ if !args.role.is_empty() => args.role.contains(role),
+        Role::Transit if !args.interfaces.is_empty() => true,
+        Role::Monitor => !config.targets.is_empty(),
+        role => config.has_section(role.name()),
+    };
+    let roles: Vec<_> = Role::value_variants().iter().copied().filter(is_meant).collect();
+    if roles.is_empty() { vec![Role::Transit, Role::Reflect] } else { roles }
+}
+
+/// The call that would start a daemon, if its settings are valid.
+fn daemon(role: Role, file: Option<&Path>, args: &CheckArgs, own: &Call) -> Result<Call> {
+    let file = file.unwrap_or(Path::new("/dev/null"));
+    let mut line = Vec::from(["bertrace", role.name(), "--config"].map(OsString::from));
+    line.extend([file.into()].into_iter().chain(own.shared_flags()));
+    line.extend(own.values("interfaces").into_iter().filter(|_| role == Role::Transit));
+    let call = Call::new(line)?;
+    call.command.validate(&call.config).map_err(|error| call.explain(error))?;
+    match &call.command {
+        Command::Transit(transit) => {
+            // Without a word on the role, the question is only whether the host could be a router.
+            if args.role.contains(&role) || call.config.has_section(role.name()) {
+                transit.need_interfaces()?;
+            }
+            transit.export.settings()?;
+        }
+        Command::Reflect(reflect) => _ = reflect.export.settings()?,
+        Command::Monitor(monitor) => _ = Plan::new(&call.config, monitor.round()?)?,
+        _ => {}
+    }
+    Ok(call)
+}

@@ -1,0 +1,78 @@
+//! `bertrace check`.
+
+use bertrace_lab::{Lab, Medium};
+use serde_json::Value;
+
+use crate::support::*;
+
+/// What is not well, as in `problem: forwarding: off`. The host's own clock is left out.
+fn findings(lab: &Lab, node: &str, line: &str) -> Vec<String> {
+    let output = spawn(lab, node, &format!("{line} --json")).wait(PATIENCE).unwrap();
+    let result: Value =
+        serde_json::from_str(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
+    assert_eq!(output.status.code(), Some((result["problems"] != 0).into()));
+    let findings = result["findings"].as_array().unwrap().iter();
+    let unwell = findings
+        .filter(|finding| finding["level"] != "ok")
+        .inspect(|finding| assert!(finding["remedy"].is_string()));
+    let line = |finding: &Value| {
+        ["level", "topic", "text"].map(|key| finding[key].as_str().unwrap()).join(": ")
+    };
+    unwell.filter(|finding| finding["topic"] != "clock").map(line).collect()
+}
+
+#[test]
+fn each_fault_of_a_host_is_found_and_has_a_remedy() {
+    let lab = start(&scenario("routers = 1", "ebpf"), Medium::Wires);
+    let check = format!(
+        "bertrace check eth* --counters-dir {}",
+        lab.node("r1").unwrap().counters_dir().display()
+    );
+    let expect = |node, line: &str, expected: &[&str]| {
+        let found = findings(&lab, node, line);
+        let is_right = found.len() == expected.len()
+            && found.iter().zip(expected).all(|(found, part)| found.contains(part));
+        assert!(is_right, "{line}: {found:#?}");
+    };
+    expect("r1", &check, &[]);
+    expect(
+        "r1",
+        "bertrace check eth* wan0",
+        &["problem: interfaces: none matches wan0", "warning: counters: eth0, eth1: veth has no"],
+    );
+    expect("sender", &check, &["problem: forwarding: off"]);
+    expect(
+        "r1",
+        &format!("setpriv --bounding-set -bpf,-sys_admin {check}"),
+        &["warning: capabilities: transit lacks CAP_BPF, so"],
+    );
+    expect(
+        "r1",
+        &format!("setpriv --bounding-set -all {check} --role transit,reflect"),
+        &[
+            "problem: capabilities: transit lacks CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN",
+            "problem: capabilities: reflect lacks CAP_NET_BIND_SERVICE",
+        ],
+    );
+    for (toml, problem) in [
+        ("[transit]\nengin = 'ebpf'", "line 2: `engin` is no known key; did you mean `engine`?"),
+        ("[transit]\nport = 8620", "name the interfaces"),
+        ("[collect]\n\nwait = '1s'", "line 3: `wait`: the wait is 1s"),
+        ("[[target]]\naddress = '::1'\nflows = 0", "line 3: `flows` cannot be"),
+    ] {
+        let config = file(toml);
+        expect(
+            "r1",
+            &format!("bertrace check --config-only --config {}", config.path().display()),
+            &[problem],
+        );
+    }
+    // It has changed nothing for the daemon that runs.
+    assert_eq!(wrote(&trace(&lab, "")), [true; 2]);
+    let text = spawn(&lab, "sender", "bertrace check").wait(PATIENCE).unwrap().stdout;
+    assert!(
+        text.contains("PROBLEM  forwarding")
+            && text.contains("Mend: sysctl -w net.ipv4.ip_forward=1"),
+        "{text}"
+    );
+}
