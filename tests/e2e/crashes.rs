@@ -30,6 +30,10 @@ fn churn(lab: &Lab, round: usize) {
 
 fn a_hundred_crashes_cost_other_traffic_nothing(engine: &str) {
     let ((mut lab, mut stream), config, mut memory) = (bare_router(), file(""), Vec::new());
+    // The kernel drops packets for an instant while it adds this, whoever asks for it.
+    for device in ["eth0", "eth1"] {
+        run(&lab, "r1", &format!("tc qdisc add dev {device} clsact"));
+    }
     stream.during(|| {
         for round in 0..ROUNDS {
             // Dropping it is `kill -9`.
