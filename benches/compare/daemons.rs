@@ -1,8 +1,10 @@
 //! What the monitor costs at scale, and the router's daemon at rest.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use bertrace_lab::Process;
 use serde_json::Value;
 
@@ -29,6 +31,7 @@ fn shares<const N: usize>(
 }
 
 /// Every target is three routers away. The kernel's forwarding on the way out is charged to the monitor.
+/// Its peak of memory includes one scrape.
 pub fn monitor() -> Result<()> {
     println!(
         "\n{:43}{:24}{:10}{:12}Replies/s",
@@ -64,6 +67,16 @@ pub fn monitor() -> Result<()> {
         };
         let (before, [share], after) =
             (answered()?, shares([&monitor], 5, Duration::from_secs(2))?, answered()?);
+        let scrape = || {
+            let (mut server, mut page) = (TcpStream::connect("127.0.0.1:9862")?, String::new());
+            server.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
+            server.read_to_string(&mut page).map(|_| page)
+        };
+        let page = near.run(scrape)??;
+        let up = page
+            .lines()
+            .filter(|line| line.starts_with("bertrace_target_up") && line.ends_with(" 1"));
+        ensure!(up.count() == targets, "some targets are not up");
         let rate = (after.0 - before.0) / (after.1 - before.1).as_secs_f64();
         println!(
             "  {:41}{:24}{:<10.1}{:<12.1}{rate:.0}",

@@ -12,8 +12,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use bertrace_lab::Node;
 use bertrace_packet::Batch;
-use bertrace_wire::Timestamp;
+use bertrace_wire::lists::List;
 use bertrace_wire::stamp::{Mode, Reply};
+use bertrace_wire::{CodePoints, Timestamp, tlv};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, sendmmsg, setsockopt, sockopt};
 
@@ -57,12 +58,15 @@ struct Load {
 }
 
 impl Load {
-    fn new(node: &Node, index: usize, padding: usize) -> Result<Self> {
+    fn new(node: &Node, index: usize, padding: usize, has_list: bool) -> Result<Self> {
         let mut request = vec![0; 44];
         // A timestamp, and an error estimate with a multiplier.
         (request[4], request[13]) = (0xE0, 1);
         if padding > 0 {
             packets::add_padding(&mut request, padding);
+        }
+        if has_list {
+            tlv::push_request(&mut request, CodePoints::default().type_of(List::Errors), 16);
         }
         let socket = node.run(|| UdpSocket::bind("127.0.0.1:0"))??;
         socket.connect(("127.0.0.1", PORTS[index]))?;
@@ -129,20 +133,26 @@ impl Load {
 }
 
 fn measure(node: &Node) -> Result<()> {
-    let loads = |padding| {
-        (0..NAMES.len()).map(|index| Load::new(node, index, padding)).collect::<Result<Vec<_>>>()
+    let loads = |padding, has_list| {
+        (0..NAMES.len())
+            .map(|index| Load::new(node, index, padding, has_list))
+            .collect::<Result<Vec<_>>>()
     };
-    let mut idle = loads(0)?;
+    let mut idle = loads(0, false)?;
     interleave::<2>([1, 1000], |index, _| idle[index].trickle())?;
     let mut errors = vec![("idle", idle)];
-    for (title, padding) in [("44 octets", 0), ("1400 octets of BER padding", 1400)] {
-        let mut loads = loads(padding)?;
+    for (title, padding, has_list) in [
+        ("44 octets", 0, false),
+        ("1400 of BER padding", 1400, false),
+        ("padding and an HbH TLV", 1400, true),
+    ] {
+        let mut loads = loads(padding, has_list)?;
         let rates = interleave::<3>([21, 3], |index, _| loads[index].saturate())?;
         println!("\n{:43}Replies/s{:21}bertrace against it", format!("Reflector, {title}"), "");
         for (name, rate) in NAMES.iter().zip(&rates) {
             println!("  {name:41}{:30}{}", rate.show(0), rates[0].over(rate).show(2));
         }
-        errors.push((if padding == 0 { "saturated" } else { "saturated, padding" }, loads));
+        errors.push((title, loads));
     }
     println!("\n{:43}{:30}99th percentile", "T3 is early by", "us");
     for (state, loads) in errors {

@@ -150,6 +150,8 @@ pub fn messages(datagram: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
 
 fn split(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
     std::iter::from_fn(move || {
+        // The parser would put its complaint into words, which takes longer than a message.
+        datagram.first()?;
         let message = NetlinkBuffer::new_checked(datagram).ok()?;
         datagram =
             datagram.get((message.length() as usize).next_multiple_of(4)..).unwrap_or_default();

@@ -94,6 +94,8 @@ pub struct Outgoing {
     pub zero_checksum: bool,
     /// Whether it belongs to a micro-session, and must leave by that member link.
     pub by_member: bool,
+    /// Whether nodes on the way are to write into its TLVs.
+    pub(crate) has_lists: bool,
     /// If set, the state machine wants to be told with this ticket when the datagram really left.
     pub ticket: Option<u32>,
 }
@@ -114,7 +116,7 @@ impl Outgoing {
     pub(crate) fn clear(&mut self) {
         self.payload.clear();
         self.hop_by_hop.clear();
-        self.hop_limit = None;
+        (self.hop_limit, self.has_lists) = (None, false);
         (self.traffic_class, self.zero_checksum, self.by_member, self.ticket) =
             (0, false, false, None);
     }

@@ -7,6 +7,7 @@ use crate::support::*;
 
 on_each_engine!(
     malformed_packets_pass_unchanged_and_are_counted,
+    a_trace_is_filled_whatever_follows_it,
     an_incremental_trace_stops_at_the_egress_mtu
 );
 
@@ -67,6 +68,19 @@ fn malformed_packets_pass_unchanged_and_are_counted(engine: &str) {
                   tlvs-malformed=1 tlvs-sealed=1 tlvs-not-whole=1 header-malformed=1 edit-failed=0";
     let log = stop(&mut lab, "r1", Signal::SIGTERM);
     assert!(log.contains(counts), "{log}");
+}
+
+fn a_trace_is_filled_whatever_follows_it(engine: &str) {
+    let lab = lab("routers = 1", engine);
+    for (next, rest) in [("3c", "3b00 0104 00000000"), ("3c", "3bff"), ("11", "00"), ("32", "")] {
+        let packet = |hop_limit, trace: &str| {
+            ipv6(hop_limit, 0, &hex(&format!("{next}02 0100 3112 0000 0000 {trace} {rest}")))
+        };
+        assert_eq!(
+            forward(&lab, &packet(64, "0802 80000000 00000000 00000000")),
+            packet(63, "0801 80000000 00000000 3f000001")
+        );
+    }
 }
 
 fn an_incremental_trace_stops_at_the_egress_mtu(engine: &str) {

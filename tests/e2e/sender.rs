@@ -150,3 +150,20 @@ fn routers_without_ids_or_addresses_are_named_by_their_place_in_each_direction()
         "{table}"
     );
 }
+
+#[test]
+fn a_test_too_fast_for_single_probes_still_sends_each_as_its_own() {
+    let lab = lab("routers = 0", "ebpf");
+    let wire = lab.wire("sender", "reflector").unwrap();
+    wire.record();
+    let report = trace(
+        &lab,
+        "-c 40 -i 1us --checksum --hbh-tlvs none --ioam off --no-addresses -s 300 --timeout 30s",
+    );
+    assert_eq!([&report["sent"], &report["received"]], [40, 40]);
+    let probes = tshark(
+        &wire.record(),
+        "-Y udp.dstport==862&&ipv6.plen==260 -T fields -e udp.checksum.status",
+    );
+    assert_eq!(probes, "1\n".repeat(40));
+}

@@ -226,3 +226,35 @@ fn a_wrong_key_gets_no_reply_and_a_key_rules_out_the_hop_by_hop_tlvs() {
         );
     }
 }
+
+#[test]
+fn a_backlog_of_requests_gets_its_own_replies_in_order() {
+    let mut lab = neighbours("--threads 2");
+    let bind = || std::net::UdpSocket::bind("[::]:0").unwrap();
+    let sockets = lab.node("sender").unwrap().run(|| [bind(), bind()]).unwrap();
+    // Replies of 1600 octets need fragments, so the kernel will not cut those from one datagram.
+    let len = |number: u32| [44, 200, 1600][(number / 20 % 3) as usize];
+    let reflector = lab.daemons().get_mut("reflector").unwrap();
+    reflector.signal(nix::sys::signal::Signal::SIGSTOP).unwrap();
+    for (number, socket) in (0..46_u32).flat_map(|number| {
+        std::iter::once((number, &sockets[0]))
+            .chain((number % 9 == 0).then_some((number, &sockets[1])))
+    }) {
+        let request = [&number.to_be_bytes()[..], &vec![0; len(number) - 4]].concat();
+        socket.send_to(&request, "[2001:db8:1::2]:862").unwrap();
+    }
+    reflector.signal(nix::sys::signal::Signal::SIGCONT).unwrap();
+    for (socket, step) in sockets.iter().zip([1, 9]) {
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        for number in (0..46_u32).step_by(step) {
+            let mut reply = [0; 2000];
+            assert_eq!(
+                (socket.recv(&mut reply).unwrap(), &reply[24..28]),
+                (len(number), &number.to_be_bytes()[..])
+            );
+        }
+    }
+    wait_until("each is counted", || {
+        status(&lab, "reflector", "reflect")["packets"]["answered"] == 52
+    });
+}

@@ -55,8 +55,10 @@ impl ErrorEstimate {
     /// The smallest estimate that is not under `error_nanos`.
     pub fn new(synchronised: bool, format: TimeFormat, error_nanos: u64) -> Self {
         let ticks = (u128::from(error_nanos) << 32).div_ceil(NANOS.into()).max(1);
-        let scale = (0..63).find(|scale| ticks.div_ceil(1 << scale) <= 255).unwrap_or(63);
-        let multiplier = ticks.div_ceil(1 << scale).min(255) as u16;
+        // The least scale at which the multiplier fits eight bits.
+        let scale = ticks.ilog2().saturating_sub(7);
+        let scale = (scale + u32::from(ticks > 255 << scale)).min(63) as u16;
+        let multiplier = ((ticks + (1 << scale) - 1) >> scale).min(255) as u16;
         let flags = u16::from(synchronised) << 15 | u16::from(format == TimeFormat::Ptp) << 14;
         Self(flags | scale << 8 | multiplier)
     }

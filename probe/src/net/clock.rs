@@ -30,7 +30,12 @@ impl Clock {
     }
 
     pub fn now(&self) -> Now {
-        Now { elapsed: self.started.elapsed(), unix_nanos: unix_nanos() }
+        self.at(Instant::now())
+    }
+
+    /// The time of day as it is now, beside a steady time that was read a moment ago.
+    pub fn at(&self, steady: Instant) -> Now {
+        Now { elapsed: steady.saturating_duration_since(self.started), unix_nanos: unix_nanos() }
     }
 
     /// The quality of the time of day, if it is time to look again.

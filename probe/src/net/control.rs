@@ -139,7 +139,7 @@ pub(super) fn for_sending(
 }
 
 /// Appends a `struct cmsghdr` with its data; `nix` cannot send Hop-by-Hop options.
-fn push(control: &mut Vec<u8>, level: c_int, kind: c_int, data: &[u8]) {
+pub(super) fn push(control: &mut Vec<u8>, level: c_int, kind: c_int, data: &[u8]) {
     control.extend((size_of::<libc::cmsghdr>() + data.len()).to_ne_bytes());
     control.extend([level, kind].map(c_int::to_ne_bytes).as_flattened());
     control.extend_from_slice(data);

@@ -9,12 +9,15 @@ use bertrace_wire::values::MicroSession;
 use nix::errno::Errno;
 
 use super::member;
+use super::outlet::Outlet;
 use super::route::{Route, Way, network_failure};
-use super::socket::{Event, Socket, may_send_hop_by_hop};
+use super::socket::{Event, may_send_hop_by_hop};
 use crate::{Action, Datagram, Error, Now, Outgoing, SendFailure, Sender, SenderSettings};
 
 /// Asking when each probe really left costs two system calls, which faster tests do without.
 const SHORTEST_TIMED_INTERVAL: Duration = Duration::from_millis(1);
+/// A faster test could not send each probe by itself in time.
+const LONGEST_MERGED_INTERVAL: Duration = Duration::from_micros(10);
 /// A socket refuses one datagram for each ICMP message that has come about an earlier one.
 const SEND_TRIES: usize = 8;
 
@@ -33,6 +36,7 @@ pub(super) struct Test {
     way: Option<Way>,
     member: Option<Member>,
     is_timed: bool,
+    may_merge: bool,
     notebook: Option<Notebook>,
     /// When it began, on the prober's clock.
     began: Duration,
@@ -83,6 +87,7 @@ impl Test {
             way: way.ok(),
             member,
             is_timed: settings.interval >= SHORTEST_TIMED_INTERVAL,
+            may_merge: settings.interval < LONGEST_MERGED_INTERVAL && route.flows == 1,
             notebook: settings.notebook.clone(),
             began,
             senders: (0..route.flows).map(sender).collect::<Result<_, Error>>()?,
@@ -101,7 +106,7 @@ impl Test {
     pub fn turn(
         &mut self,
         flow: usize,
-        socket: &mut Socket,
+        outlet: &mut Outlet,
         probe: &mut Outgoing,
         now: Now,
     ) -> Result<Option<Duration>, Error> {
@@ -109,25 +114,29 @@ impl Test {
         Ok(match self.senders[flow].poll(own_time, probe) {
             Action::Done => None,
             Action::Wait(wait) => Some(now.elapsed + wait),
-            Action::Send => self.send(flow, socket, probe).map(|()| Some(now.elapsed))?,
+            Action::Send => self.send(flow, outlet, probe).map(|()| Some(now.elapsed))?,
         })
     }
 
     fn send(
         &mut self,
         flow: usize,
-        socket: &mut Socket,
+        outlet: &mut Outlet,
         probe: &mut Outgoing,
     ) -> Result<(), Error> {
         let (Some(way), target) = (self.way, self.route.target) else { return Ok(()) };
         probe.ticket = probe.ticket.filter(|_| self.is_timed);
-        let ends = [(way.source, socket.local().port()).into(), target];
+        let ends = [(way.source, outlet.socket.local().port()).into(), target];
+        if self.may_merge && way.interface == 0 && outlet.merge(ends, probe) {
+            return Ok(());
+        }
+        outlet.flush();
         let leaves = self.notebook.as_ref().map(|notebook| (notebook, unix_nanos()));
         let mut send = || match &self.member {
             Some(Member { injector, neighbour, .. }) => {
                 member::send(injector, probe, ends, *neighbour)
             }
-            None => socket.send(probe, way.source, way.interface, target),
+            None => outlet.socket.send(probe, way.source, way.interface, target),
         };
         let Err(cause) = (1..SEND_TRIES).fold(send(), |result, _| result.or_else(|_| send()))
         else {

@@ -87,6 +87,11 @@ impl Inbox {
         self.first = ready.iter().position(|flags| flags.contains(PollFlags::POLLIN));
     }
 
+    /// Whether datagrams are coming faster than they are read.
+    pub fn is_busy(&self) -> bool {
+        self.halves[0].batch.get(Batch::CAPACITY / 4).is_some()
+    }
+
     /// Has it look at a half's error queue before the next datagram.
     pub fn expect_error(&mut self, half: usize) {
         self.error_reads[half] = self.error_reads[half].max(1);

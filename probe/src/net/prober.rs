@@ -13,6 +13,7 @@ use bertrace_transit::{Port, Watcher};
 use super::clock::Clock;
 use super::flows::Test;
 use super::inbox::Inbox;
+use super::outlet::Outlet;
 use super::route::{Route, scope};
 use super::socket::{self, Event, Socket};
 use crate::report::Alarm;
@@ -20,6 +21,10 @@ use crate::{ClockQuality, Error, Outgoing, Report, SenderSettings};
 
 /// The most turns in one step. It then reads a batch, which holds more, so that neither starves.
 const TURNS: usize = 16;
+/// With this many tests it works in ticks, since waking for each probe and each reply would cost more
+/// than they do. The kernel times both, so their delays are as exact as ever.
+const MANY_TESTS: usize = 200;
+const TICK: Duration = Duration::from_millis(2);
 
 /// A test of a [`Prober`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -34,7 +39,7 @@ fn peer(address: SocketAddr) -> Peer {
 #[derive(Debug)]
 struct FlowPort {
     flow: usize,
-    socket: Socket,
+    outlet: Outlet,
     /// It shows the member by which a reply came.
     tap: Option<Tap>,
 }
@@ -109,18 +114,22 @@ impl Prober {
     fn position(&self, is_ipv6: bool, flow: usize) -> Option<usize> {
         self.ports
             .iter()
-            .position(|port| (port.socket.local().is_ipv6(), port.flow) == (is_ipv6, flow))
+            .position(|port| (port.outlet.socket.local().is_ipv6(), port.flow) == (is_ipv6, flow))
     }
 
     fn open(&mut self, is_ipv6: bool, flow: usize, wants_tap: bool) -> io::Result<()> {
         let position = self.position(is_ipv6, flow).unwrap_or(self.ports.len());
         if position == self.ports.len() {
-            self.ports.push(FlowPort { flow, socket: Socket::for_probes(is_ipv6)?, tap: None });
+            self.ports.push(FlowPort {
+                flow,
+                outlet: Outlet::new(Socket::for_probes(is_ipv6)?),
+                tap: None,
+            });
         }
         let port = &mut self.ports[position];
         if wants_tap && port.tap.is_none() {
             // Without the right to, the last link back has the reading of the bond's worst member.
-            port.tap = Tap::open(is_ipv6, Selection::Port(port.socket.local().port())).ok();
+            port.tap = Tap::open(is_ipv6, Selection::Port(port.outlet.socket.local().port())).ok();
         }
         Ok(())
     }
@@ -155,7 +164,8 @@ impl Prober {
         self.tests.get_mut(&id).into_iter().for_each(|test| test.start_round(now));
     }
 
-    /// Sends what is due, and takes what has come. It waits for at most `longest`.
+    /// Sends what is due, and takes what has come. It waits for at most `longest`, or a few
+    /// milliseconds if that is more.
     pub fn step(&mut self, longest: Duration) -> Result<(), Error> {
         if let Some(quality) = self.clock.review().filter(|&quality| quality != self.quality) {
             self.quality = quality;
@@ -176,11 +186,15 @@ impl Prober {
                 has_ended_one |= !self.turn(id, flow, None);
             }
         }
+        self.ports.iter_mut().for_each(|port| port.outlet.flush());
         let next = self
             .turns
             .peek()
             .map_or(longest, |turn| turn.0.0.saturating_sub(self.clock.now().elapsed));
-        let wait = if has_ended_one { Duration::ZERO } else { next.min(longest) };
+        let mut wait = if has_ended_one { Duration::ZERO } else { next.min(longest) };
+        if self.tests.len() >= MANY_TESTS && !wait.is_zero() && wait < 2 * TICK {
+            std::thread::sleep(std::mem::take(&mut wait).max(TICK));
+        }
         self.read(wait).map_err(|cause| Error::Socket { action: "receive".into(), cause })
     }
 
@@ -190,7 +204,7 @@ impl Prober {
             self.tests.get(&id).and_then(|test| self.position(test.route.target.is_ipv6(), flow));
         let Some((test, position)) = self.tests.get_mut(&id).zip(position) else { return false };
         let next =
-            test.turn(flow, &mut self.ports[position].socket, &mut self.probe, self.clock.now());
+            test.turn(flow, &mut self.ports[position].outlet, &mut self.probe, self.clock.now());
         test.turns[flow] = next.unwrap_or_else(|error| test.fail(error));
         self.turns.extend(
             test.turns[flow]
@@ -201,7 +215,8 @@ impl Prober {
     }
 
     fn read(&mut self, wait: Duration) -> io::Result<()> {
-        let ready = socket::wait(self.ports.iter().flat_map(|port| port.socket.fds()), wait)?;
+        let ready =
+            socket::wait(self.ports.iter().flat_map(|port| port.outlet.socket.fds()), wait)?;
         for (position, ready) in ready.chunks(2).enumerate() {
             self.inbox.begin(ready);
             while self.receive(position)? {}
@@ -211,8 +226,8 @@ impl Prober {
 
     /// Takes a port's next event, and returns whether there was one.
     fn receive(&mut self, position: usize) -> io::Result<bool> {
-        let FlowPort { flow, socket, tap } = &mut self.ports[position];
-        let Some(event) = socket.receive(&mut self.inbox)? else { return Ok(false) };
+        let FlowPort { flow, outlet, tap } = &mut self.ports[position];
+        let Some(event) = outlet.socket.receive(&mut self.inbox)? else { return Ok(false) };
         let (address, frame) = match event {
             Event::Datagram(reply) => {
                 (reply.source, tap.as_mut().and_then(|tap| tap.find(reply.source, reply.payload)))
@@ -234,6 +249,7 @@ impl Prober {
         let (flow, queued) = (*flow, test.turns[*flow]);
         if !matches!(event, Event::Left { .. }) && queued.is_some_and(|time| time > now.elapsed) {
             self.turn(id, flow, queued);
+            self.ports[position].outlet.flush();
         }
         Ok(true)
     }

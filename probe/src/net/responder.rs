@@ -1,7 +1,7 @@
 //! One thread of a [`Server`](super::Server).
 //!
-//! It reads requests in batches, since the kernel has timed each. It sends each reply by itself as
-//! soon as that is timed, since in a batch the last would leave long after its timestamp.
+//! It reads requests in batches, since the kernel has timed each. It sends a reply as soon as that
+//! is timed, or in a short [`Run`]: with `sendmmsg` the last would leave long after its timestamp.
 
 use std::io;
 use std::net::SocketAddr;
@@ -18,11 +18,12 @@ use parking_lot::Mutex;
 
 use super::clock::Clock;
 use super::inbox::Inbox;
+use super::run::Run;
 use super::server::Shared;
 use super::socket::{self, Event, Socket};
 use super::{STOP_LATENCY, member};
 use crate::protection::mode_of;
-use crate::{Datagram, Disclosure, Ignored, Outgoing, Reflector, ReflectorSettings};
+use crate::{Answered, Datagram, Disclosure, Ignored, Outgoing, Reflector, ReflectorSettings};
 
 /// A thread's part of one address.
 #[derive(Debug)]
@@ -44,12 +45,16 @@ pub(super) struct Responder {
     /// Its share of the count of tests.
     sessions: u64,
     reply: Outgoing,
+    run: Run,
+    /// Whether the requests in hand are so many that their replies may be merged.
+    is_busy: bool,
 }
 
 impl Responder {
     pub fn new(shared: Arc<Shared>, number: usize, reflector: Reflector, clock: Clock) -> Self {
         let settings = Arc::clone(&shared.settings.lock());
-        Self { shared, number, settings, reflector, clock, sessions: 0, reply: Outgoing::default() }
+        let (sessions, reply, run, is_busy) = Default::default();
+        Self { shared, number, settings, reflector, clock, sessions, reply, run, is_busy }
     }
 
     /// Answers what has come, or waits a moment for it.
@@ -87,7 +92,10 @@ impl Responder {
                     }
                     _ => {}
                 }
+                self.is_busy = inbox.is_busy();
             }
+            self.end_run(&mut listener.socket);
+            self.is_busy = false;
         }
         Ok(())
     }
@@ -115,7 +123,16 @@ impl Responder {
         })
     }
 
+    fn end_run(&mut self, socket: &mut Socket) {
+        self.run.send(socket, |peer, sent| count(&self.shared, Ok(Answered::Whole), peer, sent));
+    }
+
     fn answer(&mut self, request: &Datagram, listener: &mut Listener, ports: &Ports, at: Instant) {
+        let ends = [request.destination, request.source];
+        // What is waiting must leave before this reply is timed.
+        if !self.run.has_room_for(ends, request.payload.len()) {
+            self.end_run(&mut listener.socket);
+        }
         let tap = listener.tap.as_ref().filter(|_| listener.selection.has(request.payload));
         let frame = tap.and_then(|tap| tap.0.lock().find(request.source, request.payload));
         // A frame that came by a member has that member's reading.
@@ -131,16 +148,21 @@ impl Responder {
             ..*request
         });
         let (ingress, reply) = (ports.get_member(request.interface, device, at), &mut self.reply);
-        let now = self.clock.now();
+        let now = self.clock.at(at);
         let outcome = self.reflector.handle(&request, &ingress, now, reply);
         if !self.shared.may_trace {
             reply.hop_by_hop.clear();
         }
+        let may_merge = self.is_busy && outcome == Ok(Answered::Whole) && link_of(&request) == 0;
+        if may_merge && request.hop_by_hop.is_empty() && self.run.add(ends, reply) {
+            return;
+        }
+        // Replies keep their order.
+        self.end_run(&mut listener.socket);
+        let reply = &self.reply;
         let sent = match link.zip(self.shared.injector.as_ref()) {
             _ if outcome.is_err() => Ok(()),
-            Some((link, injector)) if reply.by_member => {
-                member::send(injector, reply, [request.destination, request.source], link)
-            }
+            Some((link, injector)) if reply.by_member => member::send(injector, reply, ends, link),
             _ => listener.socket.send(
                 reply,
                 request.destination.ip(),
@@ -153,17 +175,10 @@ impl Responder {
         {
             Datagram { interface: device, ..request }.note_received(notebook, request.hop_by_hop);
             if outcome.is_ok() && sent.is_ok() {
-                reply.note_sent(notebook, [request.destination, request.source], now.unix_nanos);
+                reply.note_sent(notebook, ends, now.unix_nanos);
             }
         }
-        match sent {
-            Ok(()) => self.shared.counts.add(outcome),
-            // A peer can make every reply fail, so the log thins out.
-            Err(cause) if self.shared.counts.add_unsent().is_power_of_two() => {
-                tracing::warn!("cannot reply to {}: {cause}", request.source)
-            }
-            Err(_) => {}
-        }
+        count(&self.shared, outcome, request.source, sent);
     }
 
     fn member_id(&self, device: u32) -> u16 {
@@ -172,6 +187,22 @@ impl Responder {
         name.flatten()
             .and_then(|name| self.settings.member_ids.get(&name).copied())
             .unwrap_or(member::default_id(device))
+    }
+}
+
+fn count(
+    shared: &Shared,
+    outcome: Result<Answered, Ignored>,
+    peer: SocketAddr,
+    sent: io::Result<()>,
+) {
+    match sent {
+        Ok(()) => shared.counts.add(outcome),
+        // A peer can make every reply fail, so the log thins out.
+        Err(cause) if shared.counts.add_unsent().is_power_of_two() => {
+            tracing::warn!("cannot reply to {peer}: {cause}")
+        }
+        Err(_) => {}
     }
 }
 

@@ -192,6 +192,28 @@ impl Socket {
         destination: SocketAddr,
     ) -> io::Result<()> {
         control::for_sending(&mut self.control, outgoing, source, interface);
+        self.transmit(outgoing, destination)
+    }
+
+    /// The same for a payload that holds several datagrams of `len` octets.
+    pub fn send_cut(
+        &mut self,
+        outgoing: &Outgoing,
+        len: usize,
+        source: IpAddr,
+        destination: SocketAddr,
+    ) -> io::Result<()> {
+        control::for_sending(&mut self.control, outgoing, source, 0);
+        control::push(
+            &mut self.control,
+            libc::SOL_UDP,
+            libc::UDP_SEGMENT,
+            &(len as u16).to_ne_bytes(),
+        );
+        self.transmit(outgoing, destination)
+    }
+
+    fn transmit(&mut self, outgoing: &Outgoing, destination: SocketAddr) -> io::Result<()> {
         let (to, slices) = (destination.into(), [IoSlice::new(&outgoing.payload)]);
         let message =
             MsgHdr::new().with_addr(&to).with_buffers(&slices).with_control(&self.control);

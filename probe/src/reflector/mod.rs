@@ -247,6 +247,7 @@ impl Reflector {
     ) {
         let (settings, types) = (&self.settings, &self.settings.node.code_points);
         let has_lists = self.tlvs.iter().any(|tlv| types.list_of(tlv.kind).is_some());
+        reply.has_lists = has_lists;
         if has_lists && settings.authentication.is_none() {
             let (ends, times) =
                 ([request.source, request.destination], [request.received, now.unix_nanos]);

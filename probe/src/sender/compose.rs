@@ -5,6 +5,7 @@
 
 use bertrace_wire::DIGEST_LEN;
 use bertrace_wire::check::{self, Check};
+use bertrace_wire::lists::List;
 use bertrace_wire::marks::Marks;
 use bertrace_wire::padding::{self, COUNT_LEN};
 use bertrace_wire::stamp::{Origin, Request};
@@ -154,6 +155,7 @@ impl Composer {
             );
         }
         let outside = self.headers() + recipe.layout.emit(types, &recipe.marks, probe);
+        probe.has_lists = List::ALL.into_iter().any(|list| recipe.layout.has(list));
         let payload = &mut probe.payload;
         let used = outside + payload.len() + Self::hmac_len(settings) + HEADER_LEN;
 

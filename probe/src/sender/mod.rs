@@ -51,6 +51,9 @@ const GUESSED_HOPS: [usize; 2] = [16; 2];
 /// number shares no factor with the four readings that take turns.
 const CHECKSUM_TURN: u32 = 3;
 
+/// Timers fire about this late, which a fast test makes up for.
+const CATCH_UP: Duration = Duration::from_micros(100);
+
 /// What a sender wants next.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Action {
@@ -318,7 +321,7 @@ impl Sender {
 
     fn send_counted(&mut self, now: Now, probe: &mut Outgoing) {
         // After a hold-up, keep the pace from here on instead of sending a burst.
-        self.due = (self.due + self.settings.interval).max(now.elapsed);
+        self.due = (self.due + self.settings.interval).max(now.elapsed.saturating_sub(CATCH_UP));
         let origin = self.origin(now);
         let has_hop_data = !self.settings.lists().is_empty() || self.shape.is_some();
         let (purpose, gives_hop_data) = match self.support {

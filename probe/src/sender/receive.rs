@@ -107,7 +107,7 @@ impl Sender {
         self.loss_counts[1] += u64::from(probe.loss_count.is_some());
         self.learn_support(&reply, &probe, integrity);
         let data = HopData::new(&reply, &probe, self.loss_counts[1], &self.settings);
-        if self.unanswered.add_reply(probe.ordinal, now.elapsed) {
+        if self.unanswered.add_reply(&probe, now.elapsed) {
             self.scout.search_later(self.hops[0] - 1, now.elapsed);
         }
         // A bertrace reflector gives its count twice, and damage would hardly change both alike.

@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use super::Sender;
+use super::ledger::Sent;
 use crate::report::Silence;
 
 /// This many probes in a row are no longer taken for ordinary loss.
@@ -14,6 +15,8 @@ const UNANSWERED_NEEDED: u64 = 5;
 pub(super) struct Unanswered {
     /// The ordinal of the newest probe with a reply, and when that came.
     last_reply: Option<(u64, Duration)>,
+    /// When that probe was sent.
+    answered_up_to: Duration,
     /// The time of the latest poll.
     now: Duration,
     is_searching: bool,
@@ -21,7 +24,8 @@ pub(super) struct Unanswered {
 
 impl Unanswered {
     /// Returns whether the routers' addresses must be asked for again, after a blind search.
-    pub fn add_reply(&mut self, ordinal: u64, now: Duration) -> bool {
+    pub fn add_reply(&mut self, &Sent { ordinal, at, .. }: &Sent, now: Duration) -> bool {
+        self.answered_up_to = self.answered_up_to.max(at);
         self.last_reply =
             Some((self.last_reply.map_or(ordinal, |(last, _)| last.max(ordinal)), now));
         std::mem::take(&mut self.is_searching)
@@ -31,8 +35,10 @@ impl Unanswered {
 impl Sender {
     /// The probes that are overdue, if they make the flow silent.
     fn overdue(&self) -> Option<u64> {
-        let Unanswered { last_reply, now, .. } = self.unanswered;
-        let sent_in_time = self.ledger.ordinal_at(now.checked_sub(self.settings.timeout)?);
+        let Unanswered { last_reply, answered_up_to, now, .. } = self.unanswered;
+        let limit =
+            now.checked_sub(self.settings.timeout).filter(|&limit| limit >= answered_up_to)?;
+        let sent_in_time = self.ledger.ordinal_at(limit);
         let overdue = sent_in_time.saturating_sub(last_reply.map_or(0, |(ordinal, _)| ordinal));
         let is_all = last_reply.is_none() && overdue >= self.settings.count.into();
         (overdue >= UNANSWERED_NEEDED || is_all).then_some(overdue)

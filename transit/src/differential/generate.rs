@@ -223,7 +223,8 @@ impl Generator {
             tlv::push(&mut tlvs, types.check, &check);
         }
         for _ in 0..self.pick(&[0, 0, 1, 1, 1, 2]) {
-            let len = self.rng.random_range(0..=66);
+            let any = self.rng.random_range(0..=66);
+            let len = self.pick(&[2, any]);
             pattern = self.noise(len);
             tlv::push(&mut tlvs, types.ber_pattern, &pattern);
         }

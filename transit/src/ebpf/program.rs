@@ -30,8 +30,6 @@ const LOAD_NEEDS: &str = "It needs Linux 5.12 or later with CONFIG_NET_CLS_BPF, 
 /// In the order of `enum writer`.
 const WRITERS: [&str; 3] = ["bertrace_note", "bertrace_edit", "bertrace_fill"];
 const ETHERNET_LEN: u32 = 14;
-const EXPIRY_SHIFT: u32 = 28;
-const KNOWN: u32 = 0x1_0000;
 const SLOTS: usize = 64;
 
 /// `struct settings`.
@@ -40,8 +38,6 @@ type SettingsValue = [u32; 14];
 type PrefixKey = [u8; 20];
 /// `struct port`.
 type PortValue = [u32; 20];
-/// `struct brief_port`.
-type BriefValue = [u32; 4];
 
 /// What the programs need to tell the time, on the kernel's monotonic clock.
 #[derive(Debug, Clone, Copy)]
@@ -87,7 +83,7 @@ pub(crate) struct Program {
     prefixes: HashSet<IpNet>,
     pub notes: Arc<Mutex<KernelNotes>>,
     ports: HashMap<MapData, u32, PortValue>,
-    brief_ports: Array<MapData, BriefValue>,
+    low_ports: Array<MapData, PortValue>,
     member_slots: Array<MapData, u32>,
     members: Array<MapData, u32>,
     /// The interface in each slot, or 0. The first slot means "no member".
@@ -116,7 +112,7 @@ impl Program {
             .map_err(|cause| failed(&cause))?;
         let mut map = |name| object.take_map(name).ok_or_else(|| lacks(name));
         let ports = map("PORTS")?.try_into().map_err(|cause| failed(&cause))?;
-        let brief_ports = map("BRIEF_PORTS")?.try_into().map_err(|cause| failed(&cause))?;
+        let low_ports = map("LOW_PORTS")?.try_into().map_err(|cause| failed(&cause))?;
         let member_slots = map("MEMBER_SLOTS")?.try_into().map_err(|cause| failed(&cause))?;
         let members = map("MEMBERS")?.try_into().map_err(|cause| failed(&cause))?;
         let tally = map("TALLY")?.try_into().map_err(|cause| failed(&cause))?;
@@ -136,7 +132,7 @@ impl Program {
             prefixes: HashSet::new(),
             notes: Arc::new(Mutex::new(notes)),
             ports,
-            brief_ports,
+            low_ports,
             member_slots,
             members,
             slots: [0; SLOTS],
@@ -207,38 +203,35 @@ impl Program {
         let Entry { named, is_member, port, link } = entry;
         let link_header_len = if link.link_type == LinkType::Bare { 0 } else { ETHERNET_LEN };
         let halves = |value: u64| [value as u32, (value >> 32) as u32];
-        let state = [u32::from(*named), port.mtu, port.ioam_ber];
         let (node, wide_node) = self.settings.node_ids(port);
-        let ids = [node.unwrap_or(0xFF_FFFF), port.ids.interface.unwrap_or(u16::MAX).into()];
+        let (node, id) = (node.unwrap_or(0xFF_FFFF), port.ids.interface.unwrap_or(u16::MAX));
         let words = [
             &halves(clock.expires)[..],
-            &halves(clock.offset),
-            &halves(wide_node.unwrap_or(u64::MAX >> 8)),
-            &state,
+            &halves(clock.offset.max(1)),
+            &[u32::from(*named), node, id.into(), port.ioam_ber],
             &port.errors,
             &port.utilisation,
-            &ids,
-            &[
-                port.ids.wide_interface.unwrap_or(u32::MAX),
-                port.kernel_fills.into(),
-                link_header_len,
-            ],
+            &[link_header_len, port.kernel_fills.into()],
+            &halves(wide_node.unwrap_or(u64::MAX >> 8)),
+            &[port.ids.wide_interface.unwrap_or(u32::MAX), port.mtu],
         ];
         let mut value = PortValue::default();
         value.copy_from_slice(&words.concat());
-        let expires = if *named { (clock.expires >> EXPIRY_SHIFT).max(1) as u32 } else { 0 };
-        self.set_brief(port.index, [expires, port.ioam_ber, ids[0], KNOWN | ids[1]])
-            .and_then(|()| self.ports.insert(port.index, value, 0))
+        let stored = if port.index < self.low_ports.len() {
+            self.low_ports.set(port.index, value, 0)
+        } else {
+            self.ports.insert(port.index, value, 0)
+        };
+        stored
             .and_then(|()| self.set_member(port.index, *is_member))
             .map_err(|cause| failure("cannot store its readings", &cause, ""))
     }
 
     pub fn remove_port(&mut self, index: u32) {
-        // It fails only for a port that was never stored.
-        let _ = self
-            .set_member(index, false)
-            .and_then(|()| self.set_brief(index, [0; 4]))
-            .and_then(|()| self.ports.remove(&index));
+        // It is in one of the two maps, or was never stored.
+        let _ = self.low_ports.set(index, PortValue::default(), 0);
+        let _ = self.ports.remove(&index);
+        let _ = self.set_member(index, false);
     }
 
     /// A member that finds no slot has its bond's reading.
@@ -252,10 +245,6 @@ impl Program {
         self.slots[slot] = member;
         self.members.set(slot as u32, member, 0)?;
         self.member_slots.set(index, if is_member { slot as u32 } else { 0 }, 0)
-    }
-
-    fn set_brief(&mut self, index: u32, brief: BriefValue) -> Result<(), aya::maps::MapError> {
-        if index < self.brief_ports.len() { self.brief_ports.set(index, brief, 0) } else { Ok(()) }
     }
 
     pub fn tally(&self) -> Result<Tally, Error> {

@@ -1,20 +1,22 @@
 //! Sends edited packets anew, where the kernel takes no edit from a queue.
 //!
-//! Recent kernels refuse every edit in a user namespace, and some refuse edits to extension headers
-//! anywhere. They say nothing, and drop the packet. So the engine tries both on loopback when it
-//! starts. A packet with a kind of edit that did not arrive is sent from a raw socket, out of the interface
-//! that the kernel chose, and only then is the original discarded.
+//! Recent kernels refuse every edit in a user namespace, and some refuse a longer extension header
+//! anywhere. They say nothing, and drop the packet. So the engine tries each kind of edit on loopback
+//! when it starts. A packet with a kind of edit that did not arrive is sent from a raw socket, out of the
+//! interface that the kernel chose, and only then is the original discarded.
 
 use std::collections::BTreeSet;
-use std::io;
-use std::net::{Ipv6Addr, SocketAddr, UdpSocket};
+use std::io::{self, IoSlice};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::num::NonZeroU32;
+use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
 use etherparse::{
     IpHeaders, IpNumber, Ipv6Extensions, Ipv6Header, Ipv6RawExtHeader, PacketBuilder,
 };
 use nix::libc;
+use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
 use socket2::{Domain, Socket, Type};
 
 use super::queue::{Editor, Place, Queue, Verdict};
@@ -27,18 +29,16 @@ const LOOPBACK_INDEX: u32 = 1;
 /// which happens within the call that gives the verdict.
 const TRIAL_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// The edits that the kernel takes from a queue.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Takes {
-    payload_edits: bool,
-    header_edits: bool,
+/// How far an edit goes. A kernel that refuses one kind refuses the later ones too.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Edit {
+    Payload,
+    Header,
+    LongerHeader,
 }
 
-impl Takes {
-    pub fn edits_to(self, ip: &Ip) -> bool {
-        self.payload_edits && (self.header_edits || !ip.has_hop_by_hop)
-    }
-}
+/// The furthest edit that the kernel takes from a queue.
+pub(super) type Takes = Option<Edit>;
 
 #[derive(Debug)]
 pub(super) struct Resender {
@@ -50,7 +50,9 @@ impl Resender {
     pub fn open() -> io::Result<Self> {
         let open =
             |domain| Socket::new(domain, Type::RAW.nonblocking(), Some(libc::IPPROTO_RAW.into()));
-        let sockets = [Some(open(Domain::IPV4)?), open(Domain::IPV6).ok()];
+        let ipv6 =
+            open(Domain::IPV6).and_then(|socket| socket.set_freebind_v6(true).map(|()| socket));
+        let sockets = [Some(open(Domain::IPV4)?), ipv6.ok()];
         Ok(Self { sockets: sockets.map(|socket| Some((socket?, [0; 2]))) })
     }
 
@@ -62,20 +64,25 @@ impl Resender {
         stamp_port: u16,
     ) -> io::Result<Takes> {
         rules.select(BTreeSet::from([LOOPBACK_INDEX]))?;
-        let [payload_edits, header_edits] =
-            [0, 8].map(|growth| self.try_an_edit(queue, stamp_port, growth).unwrap_or(false));
+        let edits = [Edit::Payload, Edit::Header, Edit::LongerHeader].into_iter();
+        let takes = edits
+            .take_while(|&edit| self.try_an_edit(queue, stamp_port, edit).unwrap_or(false))
+            .last();
         rules.select(BTreeSet::new())?;
-        if !header_edits {
-            let which = if payload_edits { "packets with an IOAM trace" } else { "probes" };
-            tracing::info!(
-                "the kernel does not take edits to {which} from a queue, so they are sent anew"
-            );
-        }
-        Ok(Takes { payload_edits, header_edits })
+        let which = match takes {
+            None => "probes",
+            Some(Edit::Payload) => "packets with an IOAM trace",
+            Some(Edit::Header) => "packets with an incremental trace",
+            Some(Edit::LongerHeader) => return Ok(takes),
+        };
+        tracing::info!(
+            "the kernel does not take edits to {which} from a queue, so they are sent anew"
+        );
+        Ok(takes)
     }
 
     pub fn send(&mut self, packet: &[u8], place: Place) -> io::Result<()> {
-        let destination = Ip::parse(packet).ok_or(io::ErrorKind::InvalidData)?.addresses[1];
+        let [source, destination] = Ip::parse(packet).ok_or(io::ErrorKind::InvalidData)?.addresses;
         let socket = self.sockets[usize::from(destination.is_ipv6())].as_mut();
         let (socket, [interface, mark]) = socket.ok_or(io::ErrorKind::Unsupported)?;
         if *interface != place.egress {
@@ -86,15 +93,34 @@ impl Resender {
             socket.set_mark(place.mark)?;
             *mark = place.mark;
         }
-        socket.send_to(packet, &SocketAddr::new(destination, 0).into()).map(drop)
+        let IpAddr::V6(source) = source else {
+            return socket.send_to(packet, &SocketAddr::new(destination, 0).into()).map(drop);
+        };
+        // Given the source, the kernel routes by it, and does not search for one of its own.
+        let info = libc::in6_pktinfo {
+            ipi6_addr: libc::in6_addr { s6_addr: source.octets() },
+            ipi6_ifindex: 0,
+        };
+        let (control, to) = (
+            [ControlMessage::Ipv6PacketInfo(&info)],
+            SockaddrStorage::from(SocketAddr::new(destination, 0)),
+        );
+        Ok(sendmsg(
+            socket.as_raw_fd(),
+            &[IoSlice::new(packet)],
+            &control,
+            MsgFlags::empty(),
+            Some(&to),
+        )
+        .map(drop)?)
     }
 
-    /// Sends a datagram to a socket of its own, and has the queue change it and grow its header.
-    fn try_an_edit(&mut self, queue: &mut Queue, stamp_port: u16, growth: u8) -> io::Result<bool> {
+    /// Sends a datagram to a socket of its own, and has the queue edit it.
+    fn try_an_edit(&mut self, queue: &mut Queue, stamp_port: u16, edit: Edit) -> io::Result<bool> {
         let receiver = UdpSocket::bind((Ipv6Addr::LOCALHOST, 0))?;
         receiver.set_read_timeout(Some(TRIAL_TIMEOUT / 10))?;
         let ports = [stamp_port, receiver.local_addr()?.port()];
-        let (original, edited) = (trial_packet(ports, 6, 0)?, trial_packet(ports, 6 + growth, 1)?);
+        let (original, edited) = (trial_packet(ports, None)?, trial_packet(ports, Some(edit))?);
         self.send(
             &original,
             Place { side: Side::Egress, ingress: 0, egress: LOOPBACK_INDEX, mark: 0 },
@@ -130,9 +156,11 @@ impl Editor for Trial {
 }
 
 /// A loopback datagram of one octet, behind an experimental option that receivers skip.
-fn trial_packet(ports: [u16; 2], options_len: u8, mark: u8) -> io::Result<Vec<u8>> {
-    let mut options = vec![0x1E, options_len - 2];
-    options.resize(options_len.into(), 0);
+fn trial_packet(ports: [u16; 2], edit: Option<Edit>) -> io::Result<Vec<u8>> {
+    let (len, mark) =
+        (if edit == Some(Edit::LongerHeader) { 14 } else { 6 }, edit.is_some().into());
+    let mut options = vec![0x1E, len - 2];
+    options.resize(len.into(), (edit >= Some(Edit::Header)).into());
     let hop_by_hop =
         Ipv6RawExtHeader::new_raw(IpNumber::UDP, &options).map_err(io::Error::other)?;
     let loopback = Ipv6Addr::LOCALHOST.octets();

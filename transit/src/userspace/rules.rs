@@ -36,6 +36,8 @@ const CHAINS: [(&str, i32, i32); 2] = [
     ("depart", libc::NF_INET_POST_ROUTING, i32::MAX - 1),
 ];
 
+/// As many as the eBPF engine can have.
+const MAX_NAMED: i32 = 20_480;
 const TABLE_OWNER: i32 = 2;
 const TYPE_IFINDEX: i32 = 20;
 const ALTMARK_OPTION: u8 = 0x12;
@@ -75,6 +77,8 @@ impl Rules {
                 .put_str(2, SET)
                 .put(4, be(TYPE_IFINDEX))
                 .put(5, be(4))
+                // A set with a size is a plain hash table.
+                .nest(9, |description| description.put(1, be(MAX_NAMED)))
                 .put(10, be(1)),
         ];
         for (chain, hook, priority) in CHAINS {
@@ -107,15 +111,16 @@ impl Rules {
         let ports = [0, 2].map(|at| Test::Payload(libc::NFT_PAYLOAD_TRANSPORT_HEADER, at, &port));
         let ipv6 = Test::Meta(libc::NFT_META_NFPROTO, &[libc::NFPROTO_IPV6 as u8]);
         let hop_by_hop = Test::Payload(ip, 6, &[0]);
+        // The kernel tests octets without a call, so those tests come first.
         let mut rules = Vec::new();
         for (chain, hook, _) in CHAINS {
             let mut add = |tests: &[Test]| rules.push(rule(chain, tests, &self.queues));
-            ports.into_iter().for_each(|port| add(&[udp, port]));
+            ports.into_iter().for_each(|port| add(&[port, udp]));
             if orders.exports || hook == libc::NF_INET_POST_ROUTING {
-                add(&[ipv6, hop_by_hop, Test::NotPayload(ip, 41, &[0])]);
+                add(&[hop_by_hop, ipv6, Test::NotPayload(ip, 41, &[0])]);
             }
             if orders.exports {
-                add(&[ipv6, hop_by_hop, Test::Payload(ip, 41, &[0, ALTMARK_OPTION])]);
+                add(&[hop_by_hop, Test::Payload(ip, 41, &[0, ALTMARK_OPTION]), ipv6]);
             }
         }
         rules

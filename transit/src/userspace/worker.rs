@@ -10,7 +10,7 @@ use parking_lot::{Mutex, RwLock};
 use super::arrivals::Arrivals;
 use super::members::Members;
 use super::queue::{self, Editor, Place, Queue, Verdict};
-use super::resend::{Resender, Takes};
+use super::resend::{Edit, Resender, Takes};
 use crate::engine::Orders;
 use crate::flows::Side;
 use crate::packet::Ip;
@@ -18,6 +18,9 @@ use crate::{Node, Notebook, Outcome, Port, Ports, Tally, unix_nanos};
 
 /// Once asked to stop, the thread ends when the queue has been empty for this long.
 const QUIET: Duration = Duration::from_millis(200);
+
+/// Hop-by-Hop, Routing, Fragment, Authentication and Destination Options.
+const EXTENSIONS: [u8; 5] = [0, 43, 44, 51, 60];
 
 /// What the engine and its workers have in common.
 pub(super) struct Shared {
@@ -125,9 +128,21 @@ impl Editor for Worker {
         let (ingress, egress) =
             (ports.get_member(place.ingress, member, self.now), ports.get(place.egress, self.now));
         let egress = Port { mtu: egress.mtu.min(queue::MAX_PACKET), ..egress };
-        if !self.node.depart(packet, arrival, [&ingress, &egress], time) {
+        let len = packet.len();
+        let is_edited = self.node.depart(packet, arrival, [&ingress, &egress], time);
+        let edit = if !ip.has_hop_by_hop {
+            Edit::Payload
+        // A strict kernel also judges the headers that follow, which the trial has none of.
+        } else if packet.len() == len
+            && packet.get(40).is_some_and(|next| !EXTENSIONS.contains(next))
+        {
+            Edit::Header
+        } else {
+            Edit::LongerHeader
+        };
+        if !is_edited {
             Verdict::Pass
-        } else if self.takes.edits_to(&ip) {
+        } else if Some(edit) <= self.takes {
             Verdict::Replace
         // NAT forgets a mapping whose first packet is discarded, and the replies would be lost.
         } else if translated == Some(true) {

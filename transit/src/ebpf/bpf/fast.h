@@ -5,7 +5,6 @@
 
 #include "trace.h"
 
-#define ETHERNET_LEN 14
 /* PadN of 2, then the option up to its data. */
 #define USUAL_DATA_AT (4 + DATA_AT)
 #define USUAL_ENTRY_WORDS 3
@@ -18,13 +17,6 @@ struct front {
 	__u8 header[USUAL_DATA_AT];
 };
 
-static __always_inline const __u8 *peek(const struct __sk_buff *skb, __u64 at, __u64 len)
-{
-	const __u8 *bytes = (const __u8 *)(long)skb->data + at;
-
-	return bytes + len <= (const __u8 *)(long)skb->data_end ? bytes : NULL;
-}
-
 /* Sets `*front` for a packet that is TRACED_ONLY: it has a whole Hop-by-Hop header, and no TLVs. */
 static __always_inline enum kind classify(const struct __sk_buff *skb, struct front **front)
 {
@@ -34,10 +26,12 @@ static __always_inline enum kind classify(const struct __sk_buff *skb, struct fr
 		return (ip = peek(skb, ETHERNET_LEN, IPV4_LEN + 4)) && !ipv4_may_be_probe(ip) ? ORDINARY : OTHER;
 	if (skb->protocol != bpf_htons(ETH_P_IPV6))
 		return ORDINARY;
-	if (!(ip = peek(skb, ETHERNET_LEN, sizeof(**front))))
+	if (!(ip = peek(skb, ETHERNET_LEN, IPV6_LEN + 4)))
 		return OTHER;
 	if (!ipv6_may_be_probe(ip))
 		return ORDINARY;
+	if (!(ip = peek(skb, ETHERNET_LEN, sizeof(**front))))
+		return OTHER;
 	if (ip[6] != HOP_BY_HOP || ip[0] >> 4 != 6 || ETHERNET_LEN + IPV6_LEN + be16_at(ip + 4) != skb->len)
 		return OTHER;
 
@@ -81,14 +75,11 @@ static __always_inline __be32 *usual_entry(const struct __sk_buff *skb, const st
 	return entry && entry[4 * USUAL_ENTRY_WORDS] != front->ip[7] ? (__be32 *)entry : NULL;
 }
 
-static __always_inline void fill_usual(struct front *front, __be32 *entry, const struct brief_port *ingress,
-				       const struct brief_port *egress)
+static __always_inline void fill_usual(struct front *front, __be32 *entry, __u32 node_id, __u32 ids, __u32 ber)
 {
-	bool fresh = bpf_ktime_get_coarse_ns() >> EXPIRY_SHIFT < ingress->expires;
-
-	entry[0] = bpf_htonl(front->ip[7] << 24 | ingress->node_id);
-	entry[1] = bpf_htonl(ingress->id << 16 | (__u16)egress->id);
-	entry[2] = bpf_htonl(fresh ? ingress->ioam_ber : ALL_ONES);
+	entry[0] = bpf_htonl(front->ip[7] << 24 | node_id);
+	entry[1] = bpf_htonl(ids);
+	entry[2] = bpf_htonl(ber);
 	/* RemainingLen is in the low octet of its field. */
 	front->header[4 + SIZES_AT + 1] -= USUAL_ENTRY_WORDS;
 }

@@ -6,6 +6,7 @@
 #define ETH_P_IP 0x0800
 #define ETH_P_IPV6 0x86dd
 
+#define ETHERNET_LEN 14
 #define IPV4_LEN 20
 #define IPV6_LEN 40
 #define UDP_LEN 8
@@ -48,6 +49,28 @@ static __always_inline __u64 masked(__u64 value, __u64 mask)
 {
 	asm volatile("" : "+r"(value));
 	return value & mask;
+}
+
+/* The `len` octets at `at`, if they are in the packet's linear part. */
+static __always_inline __u8 *peek(const struct __sk_buff *skb, __u64 at, __u64 len)
+{
+	if (!__builtin_constant_p(at)) {
+		barrier_var(at);
+		/* The verifier follows no pointer further than this. */
+		if (at > 0xffff - len)
+			return NULL;
+	}
+	__u8 *bytes = (__u8 *)(long)*(volatile const __u32 *)&skb->data + at;
+
+	return bytes + len <= (__u8 *)(long)*(volatile const __u32 *)&skb->data_end ? bytes : NULL;
+}
+
+/* The same, if the packet has them at all. It spoils earlier pointers into the packet. */
+static __always_inline __u8 *reach(struct __sk_buff *skb, __u64 at, __u64 len)
+{
+	__u8 *bytes = peek(skb, at, len);
+
+	return bytes || bpf_skb_pull_data(skb, at + len) ? bytes : peek(skb, at, len);
 }
 
 static __always_inline __u64 time_of_day(const struct pass *pass)
@@ -99,9 +122,9 @@ static __always_inline bool starts_with_ip(struct __sk_buff *skb)
 
 static __always_inline int parse_ipv4(struct __sk_buff *skb, struct pass *pass)
 {
-	__u8 header[IPV4_LEN];
+	const __u8 *header = reach(skb, pass->ip, IPV4_LEN);
 
-	if (bpf_skb_load_bytes(skb, pass->ip, header, sizeof(header)) || header[0] < 0x45 || header[0] > 0x4f)
+	if (!header || header[0] < 0x45 || header[0] > 0x4f)
 		return NOTHING;
 	pass->ttl = header[8];
 	pass->end = pass->ip + be16_at(header + 2);
@@ -114,9 +137,9 @@ static __always_inline int parse_ipv4(struct __sk_buff *skb, struct pass *pass)
 static __always_inline int parse_ipv6(struct __sk_buff *skb, struct pass *pass)
 {
 	__u32 at = pass->ip + IPV6_LEN;
-	__u8 start[8];
+	const __u8 *start = reach(skb, pass->ip, IPV6_LEN);
 
-	if (at > skb->len || bpf_skb_load_bytes(skb, pass->ip, start, sizeof(start)) || start[0] >> 4 != 6)
+	if (!start || start[0] >> 4 != 6)
 		return NOTHING;
 	pass->is_ipv6 = true;
 	pass->ttl = start[7];
@@ -124,15 +147,17 @@ static __always_inline int parse_ipv6(struct __sk_buff *skb, struct pass *pass)
 
 	__u8 next = start[6];
 	for (int count = 0; count < MAX_EXTENSION_HEADERS && is_extension_header(next); count++) {
-		bool cut = bpf_skb_load_bytes(skb, at, start, sizeof(start));
-		__u32 len = next == FRAGMENT ? 8 : (start[1] + 1) * 8;
+		bool is_hop_by_hop = count == 0 && next == HOP_BY_HOP;
 
-		if (count == 0 && next == HOP_BY_HOP) {
-			if (cut || pass->end > skb->len || at + len > pass->end)
+		if (!(start = reach(skb, at, 8)))
+			return is_hop_by_hop ? HEADER_MALFORMED : FOUND;
+		__u32 len = next == FRAGMENT ? 8 : (start[1] + 1) * 8;
+		if (is_hop_by_hop) {
+			if (pass->end > skb->len || at + len > pass->end)
 				return HEADER_MALFORMED;
 			pass->hop_by_hop_len = len;
 		}
-		if (cut || (next == FRAGMENT && be16_at(start + 2) >> 3))
+		if (next == FRAGMENT && be16_at(start + 2) >> 3)
 			return FOUND;
 		pass->is_fragment |= next == FRAGMENT;
 		next = start[0];
@@ -145,11 +170,8 @@ static __always_inline int parse_ipv6(struct __sk_buff *skb, struct pass *pass)
 	return FOUND;
 }
 
-/* Fills in `pass` from the IP header at `pass->ip`. This and the other stages are global
- * functions, which the verifier checks once each. */
-__noinline int parse_ip(struct __sk_buff *skb, struct pass *pass)
+/* Fills in `pass` from the IP header at `pass->ip`. */
+static __always_inline int parse_ip(struct __sk_buff *skb, struct pass *pass)
 {
-	if (!pass)
-		return NOTHING;
 	return skb->protocol == bpf_htons(ETH_P_IP) ? parse_ipv4(skb, pass) : parse_ipv6(skb, pass);
 }

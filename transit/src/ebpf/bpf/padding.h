@@ -8,6 +8,9 @@
 /* Enough for 65,535 octets with the shortest block, which is whole patterns. */
 #define MAX_BLOCKS (65535 / (BLOCK_LEN - MAX_PATTERN_LEN) + 1)
 
+#define STRIDE 128
+#define MAX_QUICK_LEN 9216
+
 struct span {
 	__u32 at;
 	__u32 len;
@@ -21,6 +24,11 @@ struct padding {
 	__u32 patterns;
 	__u32 has_count;
 };
+
+static __always_inline bool is_checked(const struct padding *padding)
+{
+	return padding->values == 1 && padding->patterns <= 1 && (padding->patterns | padding->has_count);
+}
 
 /* They do not fit on the stack. */
 struct blocks {
@@ -82,10 +90,38 @@ __noinline int block_errors(struct __sk_buff *skb, __u32 at, __u32 len)
 	return wrong;
 }
 
+/* A quick look that clears the usual padding: in the linear part, of whole patterns of two octets. */
+static __always_inline bool is_intact(struct __sk_buff *skb, volatile struct padding *padding)
+{
+	const __u16 *named = (const __u16 *)peek(skb, padding->pattern.at, 2);
+
+	if (!named || (padding->patterns && padding->pattern.len != 2) || padding->value.len % 2 ||
+	    padding->value.len < STRIDE)
+		return false;
+	__u64 expected = (padding->patterns ? *named : bpf_htons(0xff00)) * 0x0001000100010001ull;
+	barrier_var(expected);
+	for (__u32 done = 0; done < MAX_QUICK_LEN; done += STRIDE) {
+		/* The last stride overlaps the one before. */
+		__u32 last = padding->value.len - STRIDE;
+		const __u64 *words = (const __u64 *)peek(skb, padding->value.at + (done < last ? done : last), STRIDE);
+		__u64 wrong = 0;
+
+		if (!words)
+			return false;
+#pragma unroll
+		for (int word = 0; word < STRIDE / 8; word++)
+			wrong |= words[word] ^ expected;
+		barrier_var(wrong);
+		if (wrong || done >= last)
+			return !wrong;
+	}
+	return false;
+}
+
 /* It uses up `padding->value`. */
 __noinline int padding_errors(struct __sk_buff *skb, struct padding *padding)
 {
-	if (!padding || padding->values != 1 || padding->patterns > 1 || !(padding->patterns | padding->has_count))
+	if (!padding || is_intact(skb, padding))
 		return 0;
 	struct blocks *blocks = get_blocks();
 	__u32 len = padding->patterns ? padding->pattern.len : 2;

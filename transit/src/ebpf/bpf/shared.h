@@ -55,32 +55,30 @@ struct settings SETTINGS SEC(".data") = {};
 
 struct port {
 	__u64 expires;      /* of the readings, on the monotonic clock */
-	__u64 clock_offset; /* from the monotonic clock to the time of day */
-	__u64 wide_node_id;
+	__u64 clock_offset; /* from the monotonic clock to the time of day; never 0 */
 	__u32 named;
-	__u32 mtu;
+	__u32 node_id;
+	__u32 id;
 	__u32 ioam_ber;
 	__u32 errors[4];
 	__u32 utilisation[2];
-	__u32 node_id;
-	__u32 id;
-	__u32 wide_id;
-	__u32 kernel_fills;
 	__u32 link_header_len;
+	__u32 kernel_fills;
+	__u64 wide_node_id;
+	__u32 wide_id;
+	__u32 mtu;
 };
 
-struct flow {
-	__u8 addresses[32];
-	__u16 ports[2];
-	__u16 ssid;
-	__u16 is_ipv6;
-};
+/* By interface index. The kernel inlines a look-up in an array, so that has the low indexes. An
+ * update of it is not atomic, so each word of a port makes sense by itself. */
+#define LOW_INDEXES 4096
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, LOW_INDEXES);
+	__type(key, __u32);
+	__type(value, struct port);
+} LOW_PORTS SEC(".maps");
 
-struct flow_counts {
-	__u64 packets[2];
-};
-
-/* By interface index. An update swaps the whole value, so no program sees half of one. */
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
 	__uint(max_entries, 16384);
@@ -91,34 +89,39 @@ struct {
 
 static __always_inline const struct port *port_of(__u32 index)
 {
-	return bpf_map_lookup_elem(&PORTS, &index);
+	const struct port *port = bpf_map_lookup_elem(&LOW_PORTS, &index);
+
+	if (!port)
+		return bpf_map_lookup_elem(&PORTS, &index);
+	return port->clock_offset ? port : NULL;
 }
 
-/* What the usual trace needs of a port, for the interfaces with a low index. The kernel inlines a
- * look-up in an array, which makes it several times cheaper than one in PORTS. An update is not
- * atomic, so each word makes sense by itself. */
-#define EXPIRY_SHIFT 28
-#define KNOWN 0x10000
-struct brief_port {
-	__u32 expires; /* shifted right; 0 if it is not named */
-	__u32 ioam_ber;
-	__u32 node_id;
-	__u32 id; /* with KNOWN */
-};
-
 struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(max_entries, 4096);
-	__type(key, __u32);
-	__type(value, struct brief_port);
-} BRIEF_PORTS SEC(".maps");
+	__u64 jiffies;
+	__u64 nanos;
+} LAST_TICK = {};
+
+/* The monotonic clock, to a few milliseconds. The kernel inlines the reading of its tick count, so
+ * this calls a helper only once a tick. */
+static __always_inline __u64 coarse_time(void)
+{
+	__u64 jiffies = bpf_jiffies64();
+
+	if (LAST_TICK.jiffies == jiffies)
+		return LAST_TICK.nanos;
+	__u64 nanos = bpf_ktime_get_coarse_ns();
+	LAST_TICK.nanos = nanos;
+	barrier();
+	LAST_TICK.jiffies = jiffies;
+	return nanos;
+}
 
 /* A bond's members have a slot each, from 1, which travels with a packet. These lead from the
  * interface index to the slot, and back. */
 #define SLOTS 64
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(max_entries, 4096);
+	__uint(max_entries, LOW_INDEXES);
 	__type(key, __u32);
 	__type(value, __u32);
 } MEMBER_SLOTS SEC(".maps");
@@ -129,15 +132,6 @@ struct {
 	__type(key, __u32);
 	__type(value, __u32);
 } MEMBERS SEC(".maps");
-
-/* As in ../../flows.rs. The loader sets the sizes. */
-#define PACKETS_TO_SETTLE 4
-struct {
-	__uint(type, BPF_MAP_TYPE_LRU_HASH);
-	__uint(max_entries, 1);
-	__type(key, struct flow);
-	__type(value, struct flow_counts);
-} FLOWS SEC(".maps"), NEWCOMERS SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);

@@ -66,24 +66,49 @@ static __always_inline const struct port *named_ingress(const struct __sk_buff *
 	return port && port->named ? port : NULL;
 }
 
-static __always_inline int arrive(struct __sk_buff *skb)
+/* All that a program knows of its packet. */
+struct work {
+	struct pass pass;
+	struct probe probe;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct work);
+} WORK SEC(".maps");
+
+static __always_inline struct work *get_work(void)
+{
+	__u32 first = 0;
+
+	return bpf_map_lookup_elem(&WORK, &first);
+}
+
+static __always_inline void arrive(struct __sk_buff *skb)
 {
 	const struct port *port = named_ingress(skb);
+	struct work *work = get_work();
 
-	if (!port)
-		return 0;
-	struct pass pass = { .side = INGRESS, .ip = port->link_header_len, .clock_offset = port->clock_offset };
-	if (parse_ip(skb, &pass) != FOUND || !mark(skb, INGRESS, pass.ttl))
-		return 0;
-	edit_tlvs(skb, &pass);
+	if (!port || !work)
+		return;
+	struct pass *pass = &work->pass;
+	*pass = (struct pass){ .side = INGRESS, .ip = port->link_header_len, .clock_offset = port->clock_offset };
+	barrier();
+	if (parse_ip(skb, pass) != FOUND)
+		return;
+	barrier();
+	if (!mark(skb, INGRESS, pass->ttl))
+		return;
+	edit_tlvs(skb, pass, &work->probe, INGRESS);
 	if (SETTINGS.exports)
-		note_marks(skb, &pass);
-	return 0;
+		note_marks(skb, pass);
 }
 
 static __always_inline void take_readings(struct pass *pass, const struct port *ingress, const struct port *egress)
 {
-	bool fresh = bpf_ktime_get_coarse_ns() < ingress->expires;
+	bool fresh = coarse_time() < ingress->expires;
 
 	pass->ioam_ber = fresh ? ingress->ioam_ber : ALL_ONES;
 	pass->utilisation[0] = fresh ? ingress->utilisation[0] : ALL_ONES;
@@ -93,22 +118,29 @@ static __always_inline void take_readings(struct pass *pass, const struct port *
 		pass->errors[turn] = fresh ? ingress->errors[turn] : NO_READING;
 }
 
-static __always_inline int depart(struct __sk_buff *skb)
+/* The front of an IPv6 packet on Ethernet, if it has the usual trace. `*entry` is the place in that. */
+static __always_inline struct front *usual_front(const struct __sk_buff *skb, __be32 **entry)
 {
-	const struct port *ingress = named_ingress(skb);
-	if (!ingress)
-		return 0;
-	const struct port *egress = port_of(skb->ifindex);
-	if (!egress)
-		return 0;
+	struct front *front = (struct front *)peek(skb, ETHERNET_LEN, sizeof(*front));
 
+	return front && (*entry = usual_entry(skb, front)) ? front : NULL;
+}
+
+static __always_inline void depart(struct __sk_buff *skb)
+{
+	const struct port *ingress = named_ingress(skb), *egress = port_of(skb->ifindex);
+	struct work *work = get_work();
+
+	if (!ingress || !egress || !work)
+		return;
 	bool kernel_fills = ingress->kernel_fills;
 	__u32 member = member_of(skb);
 	const struct port *own = member ? port_of(member) : NULL;
 	if (own)
 		ingress = own;
 
-	struct pass pass = {
+	struct pass *pass = &work->pass;
+	*pass = (struct pass){
 		.side = EGRESS,
 		.ingress = own ? member : skb->ingress_ifindex,
 		.ip = egress->link_header_len,
@@ -118,20 +150,28 @@ static __always_inline int depart(struct __sk_buff *skb)
 		.node_id = ingress->node_id,
 		.ids = ingress->id << 16 | egress->id,
 	};
-	int parsed = parse_ip(skb, &pass);
-	if (!mark(skb, EGRESS, pass.ttl))
-		return 0;
+	take_readings(pass, ingress, egress);
+	barrier();
+	int parsed = parse_ip(skb, pass);
+	barrier();
+	if (!mark(skb, EGRESS, pass->ttl))
+		return;
 	if (parsed != FOUND) {
 		count(parsed);
-		return 0;
+		return;
 	}
-	take_readings(&pass, ingress, egress);
 	if (SETTINGS.exports)
-		note_marks(skb, &pass);
+		note_marks(skb, pass);
 	/* The TLVs come first, because an incremental trace moves them. */
-	count(edit_tlvs(skb, &pass));
-	count(edit_trace(skb, &pass));
-	return 0;
+	count(edit_tlvs(skb, pass, &work->probe, EGRESS));
+	barrier();
+	if (!pass->hop_by_hop_len)
+		return;
+	__be32 *entry;
+	struct front *front = pass->ip == ETHERNET_LEN ? usual_front(skb, &entry) : NULL;
+	if (front)
+		fill_usual(front, entry, pass->node_id, pass->ids, pass->ioam_ber);
+	count(front ? TRACE_FILLED : edit_trace(skb, pass));
 }
 
 /* The attached programs only sort packets, and leave the writing to these. The kernel copies every
@@ -162,18 +202,18 @@ int bertrace_edit(struct __sk_buff *skb)
 SEC("classifier")
 int bertrace_fill(struct __sk_buff *skb)
 {
-	struct front *front = (struct front *)peek(skb, ETHERNET_LEN, sizeof(*front));
-	__be32 *entry = front ? usual_entry(skb, front) : NULL;
-	__u32 indexes[] = { skb->ingress_ifindex, skb->ifindex };
-	const struct brief_port *ingress = bpf_map_lookup_elem(&BRIEF_PORTS, &indexes[INGRESS]);
-	const struct brief_port *egress = bpf_map_lookup_elem(&BRIEF_PORTS, &indexes[EGRESS]);
+	const struct port *ingress = port_of(skb->ingress_ifindex), *egress = port_of(skb->ifindex);
+	__be32 *entry;
+	struct front *front = usual_front(skb, &entry);
 
-	if (!entry || !ingress || !egress || !egress->id || skb->tc_index & SLOT_MASK) {
-		bpf_tail_call(skb, &WRITERS, EDIT);
+	if (!front || !ingress || !egress || skb->tc_index & SLOT_MASK) {
+		bpf_tail_call_static(skb, &WRITERS, EDIT);
 		return CONTINUE;
 	}
-	if (ingress->expires && mark(skb, EGRESS, front->ip[7])) {
-		fill_usual(front, entry, ingress, egress);
+	if (ingress->named && mark(skb, EGRESS, front->ip[7])) {
+		__u32 ber = coarse_time() < ingress->expires ? ingress->ioam_ber : ALL_ONES;
+
+		fill_usual(front, entry, ingress->node_id, ingress->id << 16 | egress->id, ber);
 		count(TRACE_FILLED);
 	}
 	return CONTINUE;
@@ -191,7 +231,7 @@ int bertrace_arrive(struct __sk_buff *skb)
 	if (kind == TRACED_ONLY && !SETTINGS.exports)
 		mark(skb, INGRESS, front->ip[7]);
 	else
-		bpf_tail_call(skb, &WRITERS, NOTE);
+		bpf_tail_call_static(skb, &WRITERS, NOTE);
 	return CONTINUE;
 }
 
@@ -201,7 +241,6 @@ int bertrace_depart(struct __sk_buff *skb)
 	struct front *front = NULL;
 	enum kind kind = skb->ingress_ifindex ? classify(skb, &front) : ORDINARY;
 
-	/* With a constant index the kernel makes a direct jump of it. */
 	if (kind == TRACED_ONLY)
 		bpf_tail_call_static(skb, &WRITERS, FILL);
 	else if (kind == OTHER)
