@@ -9,7 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Result, bail};
 use bertrace_counters::Meter;
 use bertrace_transit::Watcher;
-use crossbeam::channel::{Receiver, Sender, bounded, select, tick, unbounded};
+use crossbeam::channel::{Receiver, Sender, TryRecvError, bounded, select, tick, unbounded};
 use nix::sys::stat::fstat;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -107,7 +107,7 @@ impl Books<'_> {
         reloads: &Receiver<Reload<Settings>>,
         round: Duration,
     ) -> Result<()> {
-        let (sweeps, beats) = (tick(round), tick(LATENCY));
+        let (sweeps, pulses) = (tick(round), tick(LATENCY / 4));
         // Where the log goes to the same place as the events, each alarm would stand there twice.
         let streams = [fstat(std::io::stdout()), fstat(std::io::stderr())];
         let [events, log] = streams.map(|file| file.map(|file| (file.st_dev, file.st_ino)));
@@ -115,10 +115,6 @@ impl Books<'_> {
         loop {
             let mut events = Vec::new();
             select! {
-                recv(news) -> news => match news {
-                    Ok(news) => events = self.record(news),
-                    Err(_) => return Ok(()),
-                },
                 recv(reloads) -> reload => {
                     let is_reloaded = service.reload(reload?, |(plan, counters)| {
                         self.watcher.reconfigure(Meter::open(counters)?, 0);
@@ -128,8 +124,18 @@ impl Books<'_> {
                     self.fleet.lock().is_reloaded = is_reloaded;
                 },
                 recv(sweeps) -> _ => events = self.fleet.lock().expire(Instant::now()),
-                recv(beats) -> _ => if self.has_probed.swap(false, Ordering::Relaxed) {
-                    service.beat();
+                // Waking for each report would cost more than the report.
+                recv(pulses) -> _ => {
+                    if self.has_probed.swap(false, Ordering::Relaxed) {
+                        service.beat();
+                    }
+                    for _ in 0..MAX_WAITING {
+                        match news.try_recv() {
+                            Ok(news) => events.extend(self.record(news)),
+                            Err(TryRecvError::Disconnected) if events.is_empty() => return Ok(()),
+                            Err(_) => break,
+                        }
+                    }
                 },
             }
             for event in events {

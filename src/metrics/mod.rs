@@ -3,9 +3,9 @@
 pub mod daemons;
 mod server;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
+use std::fmt::Write;
 
-use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 pub use server::{Endpoint, Listen};
 
 pub const MONITOR_PORT: u16 = 9862;
@@ -16,24 +16,41 @@ pub const COLLECT_PORT: u16 = 9865;
 /// A metric's name without `bertrace_`, and its help. One that ends in `_total` is a counter.
 pub type Metric = (&'static str, &'static str);
 
-#[derive(Debug)]
-enum Family {
-    Gauge(GaugeVec),
-    Counter(CounterVec),
-}
-
-/// The answer to one scrape.
+/// The answer to one scrape, in the text format. A client library would take 100 MB for the 200,000
+/// series of a large monitor, and their text takes a fifth of that.
 #[derive(Debug, Default)]
 pub struct Page {
-    registry: Registry,
-    families: HashMap<&'static str, Family>,
+    /// The lines of each metric.
+    families: BTreeMap<&'static str, String>,
 }
 
 impl Page {
-    pub fn add(&mut self, metric: Metric, labels: &[(&str, &str)], value: impl Into<Option<f64>>) {
-        if let Some(Err(error)) = value.into().map(|value| self.try_add(metric, labels, value)) {
-            tracing::error!("the metric {} is broken: {error}", metric.0);
+    pub fn add(
+        &mut self,
+        (name, help): Metric,
+        labels: &[(&str, &str)],
+        value: impl Into<Option<f64>>,
+    ) {
+        let Some(value) = value.into().filter(|value| value.is_finite()) else { return };
+        let text = self.families.entry(name).or_insert_with(|| {
+            let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+            format!("# HELP bertrace_{name} {help}\n# TYPE bertrace_{name} {kind}\n")
+        });
+        text.extend(["bertrace_", name]);
+        let mut labels = labels.to_vec();
+        labels.sort_unstable();
+        for (index, (key, value)) in labels.iter().enumerate() {
+            text.extend([if index == 0 { "{" } else { "," }, key, "=\""]);
+            for character in value.chars() {
+                match character {
+                    '\\' | '"' => text.extend(['\\', character]),
+                    '\n' => text.push_str("\\n"),
+                    _ => text.push(character),
+                }
+            }
+            text.push_str(if index + 1 == labels.len() { "\"}" } else { "\"" });
         }
+        let _ = writeln!(text, " {value}");
     }
 
     /// A BER with errors goes under the first metric, and a bound under the second.
@@ -46,35 +63,31 @@ impl Page {
         ber.inspect(|&(value, is_bound)| self.add(metrics[usize::from(is_bound)], labels, value));
     }
 
-    fn try_add(
-        &mut self,
-        (name, help): Metric,
-        labels: &[(&str, &str)],
-        value: f64,
-    ) -> prometheus::Result<()> {
-        let (keys, values): (Vec<_>, Vec<_>) = labels.iter().copied().unzip();
-        if !self.families.contains_key(name) {
-            let options = Opts::new(name, help).namespace("bertrace");
-            let family = if name.ends_with("_total") {
-                Family::Counter(CounterVec::new(options, &keys)?)
-            } else {
-                Family::Gauge(GaugeVec::new(options, &keys)?)
-            };
-            self.registry.register(match &family {
-                Family::Gauge(family) => Box::new(family.clone()),
-                Family::Counter(family) => Box::new(family.clone()),
-            })?;
-            self.families.insert(name, family);
-        }
-        match &self.families[name] {
-            Family::Gauge(family) => family.get_metric_with_label_values(&values)?.set(value),
-            Family::Counter(family) => family.get_metric_with_label_values(&values)?.inc_by(value),
-        }
-        Ok(())
+    /// Its text, part by part.
+    pub fn parts(&self) -> impl Iterator<Item = &str> {
+        self.families.values().map(String::as_str)
     }
+}
 
-    /// In the text format.
-    pub fn render(&self) -> String {
-        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_label_stays_one_label_and_a_metric_one_block() {
+        let mut page = Page::default();
+        page.add(("b_total", "B."), &[("to", "x\"} 1\n\\"), ("from", "é")], 2.0);
+        page.add(("a", "A."), &[], 2.5e-7);
+        page.add(("b_total", "B."), &[("to", ""), ("from", "")], 0.0);
+        page.add(("c", "Not measured."), &[], None);
+        let expected = r#"# HELP bertrace_a A.
+# TYPE bertrace_a gauge
+bertrace_a 0.00000025
+# HELP bertrace_b_total B.
+# TYPE bertrace_b_total counter
+bertrace_b_total{from="é",to="x\"} 1\n\\"} 2
+bertrace_b_total{from="",to=""} 0
+"#;
+        assert_eq!(page.parts().collect::<String>(), expected);
     }
 }

@@ -90,21 +90,22 @@ fn answer(mut client: TcpStream, fill: &impl Fn(&mut Page)) -> io::Result<()> {
         }
     }
     let mut words = request[..len].split(|&octet| octet == b' ' || octet == b'?');
+    let mut page = Page::default();
     let (status, body) = match (words.next(), words.next()) {
         (Some(b"GET"), Some(b"/metrics")) => {
-            let mut page = Page::default();
             fill(&mut page);
-            ("200 OK", page.render())
+            ("200 OK", page.parts().collect())
         }
-        _ => ("404 Not Found", "GET /metrics\n".into()),
+        _ => ("404 Not Found", vec!["GET /metrics\n"]),
     };
     let headers = "Content-Type: text/plain; version=0.0.4; charset=utf-8\r\nConnection: close";
-    let answer =
-        format!("HTTP/1.1 {status}\r\n{headers}\r\nContent-Length: {}\r\n\r\n{body}", body.len());
-    let mut rest = answer.as_bytes();
-    while !rest.is_empty() {
-        client.set_write_timeout(time_left(written_by)?)?;
-        rest = &rest[client.write(rest)?..];
+    let len: usize = body.iter().map(|part| part.len()).sum();
+    let head = format!("HTTP/1.1 {status}\r\n{headers}\r\nContent-Length: {len}\r\n\r\n");
+    for mut rest in [head.as_str()].into_iter().chain(body).map(str::as_bytes) {
+        while !rest.is_empty() {
+            client.set_write_timeout(time_left(written_by)?)?;
+            rest = &rest[client.write(rest)?..];
+        }
     }
     Ok(())
 }

@@ -166,4 +166,14 @@ fn a_test_too_fast_for_single_probes_still_sends_each_as_its_own() {
         "-Y udp.dstport==862&&ipv6.plen==260 -T fields -e udp.checksum.status",
     );
     assert_eq!(probes, "1\n".repeat(40));
+    // On veth the replies come back merged too.
+    let mut lab = start(&scenario("routers = 0", "ebpf"), bertrace_lab::Medium::Veth);
+    let report =
+        trace(&lab, "-c 80 -i 1us --checksum --hbh-tlvs none --ioam off -s 300 --timeout 30s");
+    assert_eq!(
+        [&report["received"], &report["duplicates"], &report["unexpected"]],
+        [80, 0, 0],
+        "{report:#}"
+    );
+    stop(&mut lab, "reflector", nix::sys::signal::Signal::SIGTERM);
 }

@@ -48,6 +48,13 @@ pub(super) fn time(letter: &Letter) -> Option<u64> {
     nanos(controls.find(|control| (control.0, control.1) == (SOL_SOCKET, libc::SO_TIMESTAMPNS))?.2)
 }
 
+/// The length of each of the datagrams that a message holds, if the kernel has merged some.
+pub(super) fn segment_len(letter: &Letter) -> Option<usize> {
+    let mut controls = letter.controls();
+    let control = controls.find(|control| (control.0, control.1) == (libc::SOL_UDP, libc::UDP_GRO));
+    Some(word(control?.2, 0)? as usize)
+}
+
 impl<'a> Received<'a> {
     /// The Destination Options and Routing headers go into `later_headers`.
     pub fn parse(letter: &Letter<'a>, later_headers: &mut Vec<u8>) -> Self {

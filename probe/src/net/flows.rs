@@ -36,7 +36,7 @@ pub(super) struct Test {
     way: Option<Way>,
     member: Option<Member>,
     is_timed: bool,
-    may_merge: bool,
+    pub may_merge: bool,
     notebook: Option<Notebook>,
     /// When it began, on the prober's clock.
     began: Duration,
@@ -80,6 +80,8 @@ impl Test {
             }
             Ok(sender)
         };
+        let mut senders: Vec<_> = (0..route.flows).map(sender).collect::<Result<_, Error>>()?;
+        senders.shrink_to_fit();
         // The flows take turns, instead of sending all at once.
         let stagger = settings.interval.min(Duration::from_secs(1)) / route.flows as u32;
         Ok(Self {
@@ -90,7 +92,7 @@ impl Test {
             may_merge: settings.interval < LONGEST_MERGED_INTERVAL && route.flows == 1,
             notebook: settings.notebook.clone(),
             began,
-            senders: (0..route.flows).map(sender).collect::<Result<_, Error>>()?,
+            senders,
             turns: (0..route.flows as u32)
                 .map(|flow| way.is_ok().then_some(began + stagger * flow))
                 .collect(),

@@ -16,22 +16,34 @@ const MAX_READS: u32 = 6;
 #[derive(Debug)]
 struct Tray {
     batch: Batch,
+    /// The next message, and where in it the next datagram starts, if it holds several.
     next: usize,
+    offset: usize,
     /// Whether the socket has nothing that is older than what the other half's tray holds.
     is_drained: bool,
 }
 
 impl Tray {
     fn new() -> Self {
-        Self { batch: Batch::new(8 * MAX_HEADER_LEN), next: 0, is_drained: true }
+        Self { batch: Batch::new(8 * MAX_HEADER_LEN), next: 0, offset: 0, is_drained: true }
     }
 
     fn head(&self) -> Option<Letter<'_>> {
         self.batch.get(self.next)
     }
 
+    fn take(&mut self) -> Option<Letter<'_>> {
+        let mut letter = self.batch.get(self.next)?;
+        let rest = &letter.bytes[self.offset..];
+        let len = control::segment_len(&letter).filter(|len| (1..rest.len()).contains(len));
+        letter.bytes = &rest[..len.unwrap_or(rest.len())];
+        (self.next, self.offset) =
+            len.map_or((self.next + 1, 0), |len| (self.next, self.offset + len));
+        Some(letter)
+    }
+
     fn fill(&mut self, socket: &Socket, flags: i32) -> io::Result<usize> {
-        self.next = 0;
+        (self.next, self.offset) = (0, 0);
         let is_fatal = |error: &io::Error| {
             let fatal = [libc::EBADF, libc::EFAULT, libc::EINVAL, libc::ENOTSOCK];
             error.raw_os_error().is_some_and(|code| fatal.contains(&code))
@@ -109,8 +121,7 @@ impl Inbox {
         } else {
             return Ok(None);
         };
-        tray.next += 1;
-        Ok(tray.batch.get(tray.next - 1).map(|letter| (queue, letter, &mut self.later_headers)))
+        Ok(tray.take().map(|letter| (queue, letter, &mut self.later_headers)))
     }
 
     fn has_error(&mut self, sockets: &[Socket; 2]) -> io::Result<bool> {

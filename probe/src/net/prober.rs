@@ -24,7 +24,7 @@ const TURNS: usize = 16;
 /// With this many tests it works in ticks, since waking for each probe and each reply would cost more
 /// than they do. The kernel times both, so their delays are as exact as ever.
 const MANY_TESTS: usize = 200;
-const TICK: Duration = Duration::from_millis(2);
+const TICK: Duration = Duration::from_millis(4);
 
 /// A test of a [`Prober`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -105,6 +105,10 @@ impl Prober {
             test.senders[flow].set_clock(self.quality);
             self.turns.extend(test.turns[flow].map(|time| Reverse((time, id, flow))));
         }
+        // A tap could not tell merged replies apart.
+        let ports = self.ports.iter().filter(|port| test.may_merge && port.tap.is_none());
+        // It only saves time.
+        ports.for_each(|port| _ = port.outlet.socket.accept_merged());
         self.next_id += 1;
         self.by_peer.insert(peer(route.target), id);
         self.tests.insert(id, test);
@@ -192,8 +196,9 @@ impl Prober {
             .peek()
             .map_or(longest, |turn| turn.0.0.saturating_sub(self.clock.now().elapsed));
         let mut wait = if has_ended_one { Duration::ZERO } else { next.min(longest) };
-        if self.tests.len() >= MANY_TESTS && !wait.is_zero() && wait < 2 * TICK {
-            std::thread::sleep(std::mem::take(&mut wait).max(TICK));
+        if self.tests.len() >= MANY_TESTS && !wait.is_zero() && wait < TICK {
+            std::thread::sleep(TICK);
+            wait = Duration::ZERO;
         }
         self.read(wait).map_err(|cause| Error::Socket { action: "receive".into(), cause })
     }

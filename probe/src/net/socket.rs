@@ -118,6 +118,11 @@ impl Socket {
         Ok(socket)
     }
 
+    /// Lets the kernel hand over datagrams that came together as one, with one timestamp.
+    pub fn accept_merged(&self) -> io::Result<()> {
+        Ok(setsockopt(&self.halves[0], sockopt::UdpGroSegment, &true)?)
+    }
+
     pub fn local(&self) -> SocketAddr {
         self.local
     }

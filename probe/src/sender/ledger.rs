@@ -66,6 +66,10 @@ impl Ledger {
         while self.recent.len() == CAPACITY || self.recent.front().is_some_and(is_old) {
             self.recent.pop_front();
         }
+        // A monitor has thousands of these, which doubling would leave half empty.
+        if self.recent.len() == self.recent.capacity() {
+            self.recent.reserve_exact(self.recent.len() / 4 + 2);
+        }
         self.recent.push_back(probe);
         self.next_sequence += 1;
         self.ordinal = probe.ordinal;
