@@ -30,8 +30,8 @@ fn shares<const N: usize>(
     Ok(shares)
 }
 
-/// Every target is three routers away. The kernel's forwarding on the way out is charged to the monitor.
-/// Its peak of memory includes one scrape.
+/// Every target is three routers away. Those and the reflector work on another core, as if on other
+/// machines. The peak of memory includes one scrape.
 pub fn monitor() -> Result<()> {
     println!(
         "\n{:43}{:24}{:10}{:12}Replies/s",
@@ -43,6 +43,7 @@ pub fn monitor() -> Result<()> {
         for (link, node) in (1..).zip(["sender", "r1", "r2", "r3"]) {
             host::run(lab.node(node)?, &format!("ip route add fd00::/64 via 2001:db8:{link}::2"))?;
         }
+        host::steer(lab.node("r1")?, "eth0", 1)?;
         let (near, far) = (lab.node("sender")?, lab.node("reflector")?);
         host::run(far, "ip route add local fd00::/64 dev lo")?;
         host::run(far, "sysctl net.ipv6.ip_nonlocal_bind=1")?;

@@ -37,14 +37,38 @@ pub fn describe() -> Result<String> {
     ))
 }
 
+/// The time that a virtual machine's host has kept from it, and all its time.
+pub fn stolen_and_all_ticks() -> Result<[f64; 2]> {
+    let text = std::fs::read_to_string("/proc/stat")?;
+    let ticks = text.split_whitespace().skip(1).take(8).map(str::parse);
+    let ticks = ticks.collect::<Result<Vec<f64>, _>>()?;
+    Ok([*ticks.last().context("/proc/stat is empty")?, ticks.iter().sum()])
+}
+
+/// The number of the first or the second core.
+fn number(core: usize) -> usize {
+    // Neighbouring numbers can be two threads of one core, and the first serves most interrupts.
+    CORES[CORES.len() - 1 - core * (CORES.len() / 2 - 1).max(1)]
+}
+
 /// Pins this thread, and all that it starts from now on, to some of the first two cores.
 pub fn pin(cores: &[usize]) -> Result<()> {
     let mut set = CpuSet::new();
-    // Neighbouring numbers can be two threads of one core, and the first serves most interrupts.
-    cores.iter().try_for_each(|&core| {
-        set.set(CORES[CORES.len() - 1 - core * (CORES.len() / 2 - 1).max(1)])
-    })?;
+    cores.iter().try_for_each(|&core| set.set(number(core)))?;
     Ok(sched_setaffinity(Pid::from_raw(0), &set)?)
+}
+
+/// Has `core` process what an interface receives. On veth, that is otherwise the sender's work.
+pub fn steer(node: &Node, interface: &str, core: usize) -> Result<()> {
+    let mask = format!("{:x}{}", 1_u32 << (number(core) % 32), ",0".repeat(number(core) / 32));
+    let script = format!(
+        "mount -t sysfs sysfs /sys && echo {mask} >/sys/class/net/{interface}/queues/rx-0/rps_cpus"
+    );
+    let mut command = Command::new("unshare");
+    command.args(["--mount", "sh", "-c", &script]);
+    let output = node.spawn(command)?.wait(PATIENCE)?;
+    ensure!(output.status.success(), "cannot steer packets: {}", output.stderr);
+    Ok(())
 }
 
 /// A lab on veth, with the routers' daemons but no reflector.

@@ -38,5 +38,14 @@ fn main() -> Result<()> {
     );
     println!("{}", host::describe()?);
     let is_asked = |(name, _): &&Part| asked.is_empty() || asked.iter().any(|word| word == name);
-    PARTS.iter().filter(is_asked).try_for_each(|(_, run)| run())
+    for (_, run) in PARTS.iter().filter(is_asked) {
+        let before = host::stolen_and_all_ticks()?;
+        run()?;
+        let after = host::stolen_and_all_ticks()?;
+        let stolen = 100.0 * (after[0] - before[0]) / (after[1] - before[1]);
+        if stolen >= 3.0 {
+            println!("  The hypervisor took {stolen:.0} % of the time, so these figures are poor.");
+        }
+    }
+    Ok(())
 }

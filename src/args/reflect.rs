@@ -140,6 +140,10 @@ impl ReflectArgs {
         );
         let count = self.listen.len();
         ensure!(count <= 64, "there are {count} addresses to listen on, but must be at most 64");
+        for (index, address) in self.listen.iter().enumerate() {
+            let is_new = address.port() == 0 || !self.listen[..index].contains(address);
+            ensure!(is_new, "{address} is listed twice");
+        }
         let (mut settings, policy) = (ReflectorSettings::default(), &self.policy);
         (settings.node, settings.stateful) = (self.node.settings(), self.stateful);
         (settings.format, settings.clock_source) =

@@ -27,8 +27,10 @@ pub fn shared_flags() -> clap::Command {
 }
 
 pub fn duration(text: &str) -> Result<Duration, String> {
-    humantime::parse_duration(text)
-        .map_err(|_| "expected a time with a unit, such as 200ms, 10s or 15m".into())
+    humantime::parse_duration(text).map_err(|error| match error {
+        humantime::DurationError::NumberOverflow => "it is too long".into(),
+        _ => "expected a time with a unit, such as 200ms, 10s or 15m".into(),
+    })
 }
 
 pub fn prefix(text: &str) -> Result<IpNet, String> {

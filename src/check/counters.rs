@@ -50,7 +50,7 @@ fn judge(settings: &Settings, readings: &[Reading]) -> Vec<Finding> {
     // Interfaces of which the same is to be said share a finding.
     let mut groups = BTreeMap::new();
     for reading in readings.iter().filter(|reading| reading.wanted && reading.interface != "lo") {
-        let finding = finding(reading);
+        let finding = old_file(settings, reading).unwrap_or_else(|| finding(reading));
         groups
             .entry(finding.text.clone())
             .or_insert((finding, Vec::new()))
@@ -65,6 +65,18 @@ fn judge(settings: &Settings, readings: &[Reading]) -> Vec<Finding> {
     }
     findings.sort_by_key(|finding| finding.level != Level::Ok);
     findings
+}
+
+/// A daemon learns this by waiting, for longer than a check should take.
+fn old_file(settings: &Settings, reading: &Reading) -> Option<Finding> {
+    let file = settings.counters_dir.as_ref()?.join(&reading.interface);
+    let age = file.metadata().ok()?.modified().ok()?.elapsed().ok()?;
+    let is_unreadable = matches!(reading.delivered, Err(Missing::Unreadable(_)));
+    (age > settings.patience() && !is_unreadable).then(|| {
+        let text =
+            format!("the counter file has not been written for over {:?}", settings.patience());
+        Finding::warning(TOPIC, text, "have its writer renew it for every poll")
+    })
 }
 
 fn finding(reading: &Reading) -> Finding {

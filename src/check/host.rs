@@ -1,7 +1,8 @@
 //! The kernel, the capabilities, forwarding and the clock.
 
 use std::fs;
-use std::net::SocketAddr;
+use std::io::ErrorKind;
+use std::net::{SocketAddr, UdpSocket};
 
 use bertrace_probe::ClockQuality;
 use bertrace_transit::{Daemon, EngineChoice};
@@ -9,6 +10,7 @@ use bertrace_transit::{Daemon, EngineChoice};
 use super::Finding;
 use crate::args::{Command, TransitArgs};
 use crate::config::Call;
+use crate::metrics::Listen;
 use crate::privileges::Capability::{
     CAP_BPF, CAP_NET_ADMIN, CAP_NET_BIND_SERVICE, CAP_NET_RAW, CAP_PERFMON, CAP_SYS_ADMIN,
 };
@@ -51,14 +53,37 @@ pub fn clock() -> Finding {
     }
 }
 
-pub fn for_daemon(call: &Call) -> Vec<Finding> {
-    match &call.command {
-        Command::Transit(args) => engine(args, call).into_iter().chain([forwarding()]).collect(),
-        Command::Reflect(args) => vec![rights("reflect", &args.listen, true)],
-        Command::Monitor(_) => vec![rights("monitor", &[], true)],
-        Command::Collect(args) => vec![rights("collect", &[args.listen], false)],
-        _ => Vec::new(),
+/// `is_router` says whether the host is known to be one.
+pub fn for_daemon(call: &Call, is_router: bool) -> Vec<Finding> {
+    let (mut findings, listen, daemon) = match &call.command {
+        Command::Transit(args) => {
+            let findings = engine(args, call).into_iter().chain([forwarding(is_router)]);
+            (findings.collect(), Vec::new(), &args.daemon)
+        }
+        Command::Reflect(args) => {
+            (vec![rights("reflect", &args.listen, true)], args.listen.clone(), &args.daemon)
+        }
+        Command::Monitor(args) => (vec![rights("monitor", &[], true)], Vec::new(), &args.daemon),
+        Command::Collect(args) => {
+            (vec![rights("collect", &[args.listen], false)], vec![args.listen], &args.daemon)
+        }
+        _ => return Vec::new(),
+    };
+    findings.extend(listen.into_iter().filter_map(|address| foreign("listen", address)));
+    if let Some(Listen::At(address)) = daemon.metrics {
+        findings.extend(foreign("metrics", address));
     }
+    findings
+}
+
+/// It tries another port, since a running daemon may have this one.
+fn foreign(key: &str, mut address: SocketAddr) -> Option<Finding> {
+    address.set_port(0);
+    let error = UdpSocket::bind(address).err()?;
+    (error.kind() == ErrorKind::AddrNotAvailable).then(|| {
+        let text = format!("`{key}` has {}, which is not this host's", address.ip());
+        Finding::problem("addresses", text, "take one that `ip address` lists")
+    })
 }
 
 fn rights(role: &str, listen: &[SocketAddr], sends_traces: bool) -> Finding {
@@ -116,14 +141,14 @@ fn engine(args: &TransitArgs, call: &Call) -> Option<Finding> {
     })
 }
 
-fn forwarding() -> Finding {
+fn forwarding(is_router: bool) -> Finding {
     // IPv4 forwarding can be on for single interfaces.
     let mut interfaces = fs::read_dir("/proc/sys/net/ipv4/conf").into_iter().flatten().flatten();
     let ipv4 = interfaces.any(|dir| {
         fs::read(dir.path().join("forwarding")).is_ok_and(|value| value.starts_with(b"1"))
     });
     let (on_ipv4, on_ipv6) = ("net.ipv4.ip_forward=1", "net.ipv6.conf.all.forwarding=1");
-    let off = |version, setting| {
+    let off = |version: &str, setting: &str| {
         let remedy = format!("if this router is to forward it: sysctl -w {setting}");
         Finding::warning("forwarding", format!("off for {version}"), remedy)
     };
@@ -131,9 +156,10 @@ fn forwarding() -> Finding {
         (true, true) => Finding::ok("forwarding", "on for IPv4 and IPv6"),
         (true, false) => off("IPv6", on_ipv6),
         (false, true) => off("IPv4", on_ipv4),
+        (false, false) if !is_router => off("IPv4 and IPv6", &format!("{on_ipv4} {on_ipv6}")),
         (false, false) => Finding::problem(
             "forwarding",
-            "off, so no probe passes this host (if it is no router, use --role)",
+            "off, so no probe passes this host",
             format!("sysctl -w {on_ipv4} {on_ipv6}"),
         ),
     }

@@ -6,7 +6,7 @@ mod host;
 use std::ffi::OsString;
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use serde::Serialize;
 
@@ -78,9 +78,17 @@ pub fn all(args: &CheckArgs, call: &Call) -> Vec<Finding> {
             },
         ));
     }
+    let is_router = is_meant(Role::Transit, args, &config);
+    if is_read && !is_router && roles.contains(&Role::Transit) {
+        findings.push(Finding::warning(
+            "interfaces",
+            "none are named, so transit would not start",
+            "on a router, set `interfaces` under [transit]; an end of a path needs none",
+        ));
+    }
     if !args.config_only {
         findings.push(host::kernel(roles.contains(&Role::Transit)));
-        daemons.iter().for_each(|daemon| findings.extend(host::for_daemon(daemon)));
+        daemons.iter().for_each(|daemon| findings.extend(host::for_daemon(daemon, is_router)));
         // A router's own interfaces say more than all of them.
         findings.extend(daemons.iter().find_map(counters::for_daemon).into_iter().flatten());
         findings.push(host::clock());
@@ -88,19 +96,28 @@ pub fn all(args: &CheckArgs, call: &Call) -> Vec<Finding> {
     findings
 }
 
-fn roles(args: &CheckArgs, config: &Config) -> Vec<Role> {
-    let is_meant = |role: &Role| match role {
-        _ if !args.role.is_empty() => args.role.contains(role),
+/// Whether the flags or the file ask for this daemon.
+fn is_meant(role: Role, args: &CheckArgs, config: &Config) -> bool {
+    match role {
+        _ if !args.role.is_empty() => args.role.contains(&role),
         Role::Transit if !args.interfaces.is_empty() => true,
         Role::Monitor => !config.targets.is_empty(),
         role => config.has_section(role.name()),
-    };
-    let roles: Vec<_> = Role::value_variants().iter().copied().filter(is_meant).collect();
+    }
+}
+
+fn roles(args: &CheckArgs, config: &Config) -> Vec<Role> {
+    let roles = Role::value_variants().iter().copied();
+    let roles: Vec<_> = roles.filter(|&role| is_meant(role, args, config)).collect();
     if roles.is_empty() { vec![Role::Transit, Role::Reflect] } else { roles }
 }
 
 /// The call that would start a daemon, if its settings are valid.
 fn daemon(role: Role, file: Option<&Path>, args: &CheckArgs, own: &Call) -> Result<Call> {
+    ensure!(
+        role != Role::Monitor || file.is_some(),
+        "the monitor needs a file with [[target]] tables"
+    );
     let file = file.unwrap_or(Path::new("/dev/null"));
     let mut line = Vec::from(["bertrace", role.name(), "--config"].map(OsString::from));
     line.extend([file.into()].into_iter().chain(own.shared_flags()));

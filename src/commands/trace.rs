@@ -100,6 +100,12 @@ pub fn run(args: &TraceArgs, config: &Config) -> Result<ExitCode> {
         DEFAULT_COUNT
     }))?;
     let route = args.probes.route(&args.target).map_err(|error| match args.target.name() {
+        Some(name)
+            if error.is::<std::io::Error>()
+                && crate::args::cli().find_subcommand(name).is_some() =>
+        {
+            anyhow::anyhow!("the command comes before its flags, as in `bertrace {name} --help`")
+        }
         Some(name) if !name.contains('.') && error.is::<std::io::Error>() => {
             error.context(format!("{name:?} is no command (see `bertrace --help`)"))
         }

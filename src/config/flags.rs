@@ -61,6 +61,9 @@ impl Origin {
                     [format!("--{key}=").into(), path.into_os_string()].into_iter().collect(),
                 ]);
             }
+            (Value::Boolean(_), _) if key.get_ref() == "metrics" => {
+                return Err(refuse("must be a port, an address and port, or \"off\""));
+            }
             (Value::Array(items), _) => items.iter().map(word).collect(),
             (Value::Table(pairs), _) if is_map(flag) => {
                 pairs.iter().map(|(name, value)| Some(format!("{name}={}", word(value)?))).collect()
@@ -129,6 +132,10 @@ impl Origin {
                 let rule = match rule.as_str() {
                     "invalid digit found in string" => "expected a whole number, from 0 up",
                     "number too large to fit in target type" => "it is too large",
+                    "number would be zero for non-zero type" => "it must be at least 1",
+                    rule if rule.starts_with('-') && rule.contains("not in 0..") => {
+                        "expected a whole number, from 0 up"
+                    }
                     rule => rule,
                 };
                 format!("cannot be {:.200?}: {rule}", told(ContextKind::InvalidValue))

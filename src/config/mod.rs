@@ -3,7 +3,7 @@
 mod call;
 mod flags;
 mod origin;
-mod schema;
+pub mod schema;
 
 use std::collections::BTreeMap;
 use std::ops::Range;

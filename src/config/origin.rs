@@ -67,14 +67,19 @@ impl Origin {
             return self.unknown_key(names.next().unwrap_or_default(), &span, names);
         }
         let number = self.line_ends.partition_point(|&end| end < span.start);
-        let line = text.lines().nth(number).unwrap_or_default().trim();
+        let line = text.lines().nth(number).unwrap_or_default().trim_ascii();
         let hint = if line.contains(['\u{201C}', '\u{201D}', '\u{2018}', '\u{2019}']) {
             "; use straight quotes"
+        } else if line.contains(['\u{A0}', '\u{202F}']) {
+            "; the line has a no-break space"
+        } else if message.contains("i128") {
+            return self.error(&span, &format!("the number is too large: {line}"));
         } else if message.contains("invalid") && line.contains('=') && !line.contains(['"', '\'']) {
             "; a text or a time needs quotes"
         } else {
             ""
         };
+        let message = message.replace("expected f64", "expected a number without quotes");
         self.error(&span, &format!("{message}{hint}: {line}"))
     }
 }

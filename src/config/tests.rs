@@ -47,6 +47,16 @@ fn a_mistake_is_named_with_its_line_and_a_way_out() {
     for (toml, expected) in [
         ("pol = '1s'", "line 2: `pol` is no known key; did you mean `poll`?"),
         ("Node_ID = 1", "did you mean `node-id`?"),
+        ("node-id = -1", "from 0 up"),
+        ("node-id = 99999999999999999999999", "the number is too large"),
+        ("poll = '99999999999999999h'", "it is too long"),
+        ("[reflect]\nthreads = 0", "it must be at least 1"),
+        ("[reflect]\nmetrics = false", "or \"off\""),
+        ("[[interface]]\nraise = '1e-9'", "expected a number without quotes"),
+        ("[[node]]\nname = 'a'\nid = 16777215", "an id is at most 16777214"),
+        ("node-id =\u{A0}1", "the line has a no-break space"),
+        ("\u{A0}node-id = 1", "the line has a no-break space"),
+        ("poll = \u{201C}1s\u{201D}", "use straight quotes"),
         ("engine = 'ebpf'", "line 2: `engine` is no known key here; it belongs under [transit]"),
         (
             "[transit]\nraise = 1e-9",

@@ -13,7 +13,7 @@ use toml::{Spanned, Value};
 
 use crate::args::{self, ProbeArgs};
 use crate::commands::trace::ENDLESS;
-use crate::config::{Config, Keys};
+use crate::config::{Config, Keys, schema};
 use crate::names::{MAX_NAME_LEN, NodeNames};
 
 /// A round needs a probe for each of the readings that take turns.
@@ -91,6 +91,10 @@ fn target(
         None => Ok(None),
     };
     let (address, name) = (take("address")?, take("name")?);
+    if let Some(key) = keys.keys().find(|key| schema::flag(command, key.get_ref()).is_none()) {
+        let known = schema::keys(command).map(|(key, _)| key).chain(["address", "name"]);
+        return Err(origin.unknown_key(key.get_ref(), &key.span(), known));
+    }
     for (key, value) in config.defaults.iter().chain(config.shared_with(command)) {
         keys.entry(key.clone()).or_insert_with(|| value.clone());
     }
@@ -159,6 +163,7 @@ mod tests {
     #[test]
     fn a_mistake_is_named_with_its_line() {
         for (rest, text) in [
+            ("adress = '::2'", "did you mean `address`?"),
             ("flow = 2", "line 3: `flow` is no known key; did you mean `flows`?"),
             ("count = 2", "line 3: `count` is no known key"),
             ("\ninterval = 5", "line 4: `interval` cannot be \"5\": expected a time with a unit"),

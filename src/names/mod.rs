@@ -3,7 +3,7 @@
 
 mod dns;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
@@ -56,6 +56,8 @@ pub fn check(nodes: &[NodeNames]) -> Result<(), (usize, String)> {
             format!("[[node]] {name:?}: a name must have from 1 to {MAX_NAME_LEN} octets")
         } else if id.is_none() && own.is_empty() {
             format!("[[node]] {name:?} needs an id or addresses")
+        } else if id.is_some_and(|id| id > 0xFF_FFFE) {
+            format!("[[node]] {name:?}: an id is at most 16777214")
         } else if id.is_some_and(|id| !ids.insert(id)) {
             format!("[[node]] {name:?} has the id of an earlier one")
         } else if let Some(address) = own.iter().find(|&address| !addresses.insert(address)) {
@@ -71,6 +73,18 @@ pub fn check(nodes: &[NodeNames]) -> Result<(), (usize, String)> {
 /// The `[[node]]` tables of the file at `path`, or else of `config`.
 pub fn nodes(path: Option<&Path>, config: &Config) -> Result<Vec<NodeNames>> {
     path.map_or_else(|| Ok(config.nodes.clone()), |path| Ok(Config::read(path)?.nodes))
+}
+
+/// The node IDs that stand twice in one direction of a path, and so tell no node from another.
+fn shared_ids(report: &Report) -> BTreeSet<u32> {
+    let mut shared = BTreeSet::new();
+    for hops in report.paths.iter().flat_map(|path| [&path.forward, &path.reverse]) {
+        let ids = hops.iter().enumerate().filter_map(|(index, hop)| Some((index, hop.node_id?)));
+        let is_repeated =
+            |&(index, id): &(usize, u32)| hops[..index].iter().any(|hop| hop.node_id == Some(id));
+        shared.extend(ids.filter(is_repeated).map(|(_, id)| id));
+    }
+    shared
 }
 
 #[derive(Debug, Default)]
@@ -100,12 +114,21 @@ impl Names {
     /// Names the hops of `report` as far as is known now, and asks the DNS for the rest. `target` is
     /// what the user called the far end.
     pub fn apply(&self, report: &mut Report, target: Option<&str>) {
+        let shared = shared_ids(report);
         for path in &mut report.paths {
             let far_end = path.forward.len();
-            path.forward
-                .iter_mut()
-                .for_each(|hop| self.name(hop, target.filter(|_| hop.hop == far_end)));
-            path.reverse.iter_mut().for_each(|hop| self.name(hop, None));
+            for hop in &mut path.forward {
+                self.name(hop, target.filter(|_| hop.hop == far_end), &shared);
+            }
+            path.reverse.iter_mut().for_each(|hop| self.name(hop, None, &shared));
+        }
+        for id in shared {
+            let note = format!(
+                "Several hops have the node ID {id}, so they are known by their addresses alone. Unless the path passes one router twice, give each its own node-id."
+            );
+            if !report.notes.contains(&note) {
+                report.notes.push(note);
+            }
         }
     }
 
@@ -114,8 +137,9 @@ impl Names {
         self.resolver.as_ref().inspect(|resolver| resolver.wait(patience));
     }
 
-    fn name(&self, hop: &mut Hop, given: Option<&str>) {
-        let by_id = hop.node_id.and_then(|id| self.by_id.get(&id));
+    fn name(&self, hop: &mut Hop, given: Option<&str>, shared: &BTreeSet<u32>) {
+        let by_id =
+            hop.node_id.filter(|id| !shared.contains(id)).and_then(|id| self.by_id.get(&id));
         let Some(node) =
             by_id.or_else(|| self.by_address.get(&hop.address?)).map(|&index| &self.nodes[index])
         else {

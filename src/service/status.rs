@@ -87,7 +87,7 @@ impl Status {
         self.fields["interfaces"] =
             readings.iter().map(|reading| view::counters::json(reading, now)).collect();
         self.table = if readings.is_empty() {
-            "There is no current reading.\n".into()
+            "There is no current reading: no interface matches, or polling has stopped.\n".into()
         } else {
             view::counters::table(&readings)
         };

@@ -71,12 +71,18 @@ impl<'a> Link<'a> {
     /// or else its address. Where neither is known, it is a place on the way to one target.
     pub fn key(&self) -> String {
         let hop = self.hop();
-        let node = match (hop.node_id, hop.address) {
+        let node = match (self.own_id(hop), hop.address) {
             (Some(id), _) => id.to_string(),
             (None, Some(address)) => address.to_string(),
             (None, None) => format!("{}/{}/{}", self.report.target, self.direction, self.hop),
         };
         node + &hop.ingress_id.map_or_else(String::new, |id| format!("#{id}"))
+    }
+
+    /// An ID that another hop has too tells nothing.
+    fn own_id(&self, hop: &Hop) -> Option<u32> {
+        let hops = self.path().hops(self.direction).iter();
+        hop.node_id.filter(|_| hops.filter(|other| other.node_id == hop.node_id).count() == 1)
     }
 
     /// The node at `position` of this link's direction. 0 is the end that sends.
@@ -101,7 +107,7 @@ impl<'a> Link<'a> {
             Some(_) if position == hops.len() && is_complete => end(is_forward),
             Some(Hop { name: Some(name), .. }) => name.clone(),
             Some(Hop { address: Some(address), .. }) => address.to_string(),
-            Some(Hop { node_id: Some(id), .. }) => format!("node {id}"),
+            Some(hop) if let Some(id) = self.own_id(hop) => format!("node {id}"),
             Some(_) if position == hops.len() => "next node".into(),
             // The ways out and back can differ, so a place on one says nothing of the other.
             Some(_) => format!("{} router {position}", if is_forward { "fwd" } else { "rev" }),

@@ -137,7 +137,7 @@ pub fn conclusion(report: &Report) -> Vec<Paragraph> {
         }
         Verdict::Unreachable => {
             let advice = if report.notes.is_empty() {
-                " Check that `bertrace reflect` runs on the target, and that UDP reaches it."
+                " Check that `bertrace reflect` runs on the target and allows this host, and that UDP reaches it."
             } else {
                 ""
             };

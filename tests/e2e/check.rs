@@ -57,6 +57,8 @@ fn each_fault_of_a_host_is_found_and_has_a_remedy() {
     for (toml, problem) in [
         ("[transit]\nengin = 'ebpf'", "line 2: `engin` is no known key; did you mean `engine`?"),
         ("[transit]\nport = 8620", "name the interfaces"),
+        ("[reflect]\nlisten = ['[::]:862', '::']", "line 2: `listen`: [::]:862 is listed twice"),
+        ("node-id = 1", "warning: interfaces: none are named"),
         ("[collect]\n\nwait = '1s'", "line 3: `wait`: the wait is 1s"),
         ("[[target]]\naddress = '::1'\nflows = 0", "line 3: `flows` cannot be"),
     ] {
@@ -67,9 +69,29 @@ fn each_fault_of_a_host_is_found_and_has_a_remedy() {
             &[problem],
         );
     }
+    expect("r1", "bertrace check --config-only --role monitor", &["needs a file with [[target]]"]);
+    let config = file("[collect]\nlisten = '2001:db8:77::1'\nmetrics = '192.0.2.77:9865'");
+    expect(
+        "r1",
+        &format!("bertrace check --config {}", config.path().display()),
+        &["problem: addresses: `listen` has 2001:db8:77::1", "`metrics` has 192.0.2.77"],
+    );
+    let dir = tempfile::tempdir().unwrap();
+    let old = dir.path().join("eth0");
+    std::fs::write(&old, "rx_crc_errors: 0\nrx_packets: 1\nrx_bytes: 100").unwrap();
+    std::fs::File::open(old).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+    expect(
+        "r1",
+        &format!("bertrace check eth0 --counters-dir {}", dir.path().display()),
+        &["warning: counters: eth0: the counter file has not been written"],
+    );
     // It has changed nothing for the daemon that runs.
     assert_eq!(wrote(&trace(&lab, "")), [true; 2]);
-    let text = spawn(&lab, "sender", "bertrace check").wait(PATIENCE).unwrap().stdout;
+    // A host that is not said to be a router need not forward.
+    assert!(
+        findings(&lab, "sender", "bertrace check").iter().all(|line| line.starts_with("warning"))
+    );
+    let text = spawn(&lab, "sender", "bertrace check eth0").wait(PATIENCE).unwrap().stdout;
     assert!(
         text.contains("PROBLEM  forwarding")
             && text.contains("Mend: sysctl -w net.ipv4.ip_forward=1"),

@@ -295,3 +295,21 @@ fn routers_get_their_names_from_the_dns_and_a_silent_server_holds_up_nothing() {
             && server.recv(&mut [0; 512]).is_ok()
     );
 }
+
+#[test]
+fn routers_with_one_id_are_not_taken_for_one_another() {
+    let lab = lab("routers = 2\ntransit-args = ['--node-id', '7']", "ebpf");
+    let names = file("[[node]]\nname = 'first'\nid = 7");
+    let args = format!("--names {}", names.path().display());
+    let report = trace_until(&lab, &args, all_measured);
+    assert!(has_note(&report, "Several hops have the node ID 7"), "{report:#}");
+    assert!(all_hops(&report).all(|hop| hop["name"] != "first"), "{report:#}");
+    assert_eq!(column(&report, "forward", "node_id").as_array().unwrap()[..2], [7, 7]);
+}
+
+#[test]
+fn a_flag_before_the_command_is_explained() {
+    let lab = lab("routers = 0", "ebpf");
+    let output = spawn(&lab, "sender", "bertrace --json status").wait(PATIENCE).unwrap();
+    assert!(output.stderr.contains("the command comes before its flags"), "{output:?}");
+}

@@ -36,13 +36,30 @@ impl Clsact {
         Ok(Self { index, made_here })
     }
 
+    /// Makes it again if it is gone.
+    pub fn restore(&mut self) -> io::Result<()> {
+        let mut again = Self::ensure(self.index)?;
+        self.made_here |= std::mem::take(&mut again.made_here);
+        Ok(())
+    }
+
+    /// Whether it has a filter that runs the program of this name. Side 0 is the ingress.
+    pub fn has_filter(&self, side: usize, program: &str) -> io::Result<bool> {
+        let filters =
+            self.filters(&mut Connection::open(Protocol::Route)?, FILTER_PARENTS[side])?;
+        let names_it =
+            |filter: &Vec<u8>| filter.windows(program.len()).any(|name| name == program.as_bytes());
+        Ok(filters.iter().any(names_it))
+    }
+
+    fn filters(&self, route: &mut Connection, parent: u32) -> io::Result<Vec<Vec<u8>>> {
+        route.request(message(libc::RTM_GETTFILTER, flags::DUMP, self.index, 0, parent))
+    }
+
     fn remove_if_unused(&self) -> io::Result<()> {
         let mut route = Connection::open(Protocol::Route)?;
         for parent in FILTER_PARENTS {
-            if !route
-                .request(message(libc::RTM_GETTFILTER, flags::DUMP, self.index, 0, parent))?
-                .is_empty()
-            {
+            if !self.filters(&mut route, parent)?.is_empty() {
                 return Ok(());
             }
         }

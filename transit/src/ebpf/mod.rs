@@ -26,6 +26,9 @@ use crate::{Error, Ports, Tally, TcHook};
 /// frozen, however seldom that polls.
 const LEASE: Duration = Duration::from_secs(8);
 
+/// With each update, this many interfaces are looked at for clsact filters that somebody has removed.
+const INSPECTIONS: usize = 8;
+
 /// What is installed on one interface. The fields drop in order: the programs, then their qdisc.
 #[derive(Default)]
 struct Hooks {
@@ -35,10 +38,31 @@ struct Hooks {
     reported: bool,
 }
 
+impl Hooks {
+    /// Forgets the clsact filters that are gone, so that they are attached again.
+    fn inspect(&mut self, entry: &Entry) {
+        let Some(clsact) = &mut self.clsact else { return };
+        for (index, side) in [Side::Ingress, Side::Egress].into_iter().enumerate() {
+            let program = program_name(entry.link.link_type, side).unwrap_or_default();
+            let is_gone = |_: &mut _| clsact.has_filter(index, program).is_ok_and(|has| !has);
+            if let Some(link) = self.links[index].take_if(is_gone) {
+                // Dropping it would remove whichever filter has its priority now.
+                std::mem::forget(link);
+                let name = text::printable(&entry.link.name);
+                tracing::warn!("the filter {program} on {name} was removed, and is attached again");
+                // If this fails, so does attaching, which says why.
+                let _ = clsact.restore();
+            }
+        }
+    }
+}
+
 pub(crate) struct Ebpf {
     hooks: HashMap<u32, Hooks>,
     program: Program,
     use_tcx: bool,
+    /// The indexes of the interfaces that this round of inspections has yet to reach.
+    uninspected: Vec<u32>,
 }
 
 impl Ebpf {
@@ -49,7 +73,12 @@ impl Ebpf {
             }
             hook => hook == TcHook::Tcx,
         };
-        let mut engine = Self { hooks: HashMap::new(), program: Program::load(orders)?, use_tcx };
+        let mut engine = Self {
+            hooks: HashMap::new(),
+            program: Program::load(orders)?,
+            use_tcx,
+            uninspected: Vec::new(),
+        };
         let mut problems = engine.follow(ports);
         // Where nothing at all can be attached, the cause is the host and not one interface.
         if engine.hooks.values().all(|hooks| hooks.links.iter().all(Option::is_none))
@@ -68,8 +97,16 @@ impl Ebpf {
         }
         let (clock, mut problems) =
             (Clock::new(ports.expires.min(Instant::now() + LEASE)), Vec::new());
+        if self.uninspected.is_empty() {
+            self.uninspected.extend(ports.entries.keys());
+        }
+        let inspected =
+            self.uninspected.split_off(self.uninspected.len().saturating_sub(INSPECTIONS));
         for (&index, entry) in &ports.entries {
             let mut hooks = self.hooks.remove(&index).unwrap_or_default();
+            if inspected.contains(&index) {
+                hooks.inspect(entry);
+            }
             let result =
                 self.program.set_port(entry, clock).and_then(|()| self.attach(entry, &mut hooks));
             let reported = std::mem::replace(&mut hooks.reported, result.is_err());
