@@ -16,7 +16,7 @@ const THEIRS: &str =
     "stamp-suite -r 127.0.0.1 -S 127.0.0.1 -L 1 --ber --ber-padding-size 1400 --output-format json";
 /// stamp-suite reads no reply while a probe is due, so it is fastest at one of these intervals.
 const MICROSECONDS: [u32; 8] = [6, 8, 10, 12, 14, 17, 20, 30];
-const COUNT: u32 = 100_000;
+const COUNT: u32 = 300_000;
 
 fn datagrams(reflector: &Process) -> Result<String> {
     let counts = std::fs::read_to_string(format!("/proc/{}/net/snmp", reflector.id()))?;
@@ -57,7 +57,7 @@ pub fn run() -> Result<()> {
     let mut best = (0.0, 0);
     for interval in MICROSECONDS {
         let [replies, seconds, _] =
-            test(node, &reflector, &format!("{THEIRS} -d {interval}us"), COUNT / 2)?;
+            test(node, &reflector, &format!("{THEIRS} -d {interval}us"), COUNT / 4)?;
         if replies / seconds > best.0 {
             best = (replies / seconds, interval);
         }
@@ -74,11 +74,11 @@ pub fn run() -> Result<()> {
         Ok([replies, seconds])
     })?;
     println!(
-        "\n{:43}{:30}{:24}MB at 100,000 and 500,000",
+        "\n{:43}{:30}{:24}MB at 300,000 and 900,000",
         "Sender, 1400 octets of BER padding", "Replies/s", "Against stamp-suite"
     );
     for (((name, line), rate), peak) in senders.iter().zip(&rates).zip(peaks) {
-        let [.., later] = test(node, &reflector, line, 5 * COUNT)?;
+        let [.., later] = test(node, &reflector, line, 3 * COUNT)?;
         println!(
             "  {name:41}{:30}{:24}{peak:.1}, {later:.1}",
             rate.show(0),

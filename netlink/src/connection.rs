@@ -75,7 +75,7 @@ impl Connection {
     fn transmit(&mut self, messages: impl IntoIterator<Item = Message>) -> io::Result<usize> {
         // Unsolicited messages carry 0.
         self.sequence = self.sequence.checked_add(1).unwrap_or(1);
-        let (mut datagram, mut answers) = (Vec::new(), 0);
+        let (mut datagram, mut answers) = (Vec::with_capacity(8192), 0);
         for message in messages {
             let bytes = message.finish(self.sequence);
             answers += usize::from(NetlinkBuffer::new(&bytes).flags() & flags::ACK != 0);

@@ -20,7 +20,9 @@ pub struct Message(Vec<u8>);
 impl Message {
     /// A request whose payload starts with the family's own `header`.
     pub fn new(kind: u16, flags: u16, header: &[u8]) -> Self {
-        let mut bytes = vec![0; HEADER_LEN];
+        // A verdict on a small packet then takes one allocation instead of four.
+        let mut bytes = Vec::with_capacity(512);
+        bytes.resize(HEADER_LEN, 0);
         let mut buffer = NetlinkBuffer::new(&mut bytes);
         buffer.set_message_type(kind);
         buffer.set_flags(flags | NLM_F_REQUEST);

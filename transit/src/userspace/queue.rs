@@ -23,7 +23,7 @@ const MAX_UNSENT: usize = 1 << 16;
 /// Once packets come closer than this on average, the thread lets them gather for a [`NAP`].
 /// Waking it for each would cost more than the edit.
 const DENSE: Duration = Duration::from_micros(40);
-const NAP: Duration = Duration::from_micros(100);
+const NAP: Duration = Duration::from_micros(200);
 /// The average is taken over this long.
 const PACE_SPAN: Duration = Duration::from_millis(1);
 /// Beyond this many waiting packets, the kernel lets further ones pass unedited.
