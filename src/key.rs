@@ -10,6 +10,9 @@ use bertrace_wire::Key;
 
 use crate::logging;
 
+/// Many targets can name one file.
+static WARNING: Once = Once::new();
+
 /// Reads a key in hexadecimal. White space, and lines that start with `#`, do not count.
 pub fn read(path: &Path) -> Result<Key> {
     let read = || {
@@ -23,12 +26,20 @@ pub fn read(path: &Path) -> Result<Key> {
         anyhow::Ok(Key::new(&secret)?)
     };
     let key = read().with_context(|| format!("cannot use the key file {}", path.display()))?;
-    if path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o004 != 0) {
-        // Many targets can name one file.
-        static WARNING: Once = Once::new();
-        WARNING.call_once(|| {
-            logging::warn(&format!("every user can read the key file {}", text::printable(path)))
-        });
+    if let Some(text) = exposure(path) {
+        WARNING.call_once(|| logging::warn(&text));
     }
     Ok(key)
+}
+
+/// What to warn of, if the key is no secret on this host.
+pub fn exposure(path: &Path) -> Option<String> {
+    let file = path.metadata().ok()?;
+    (file.is_file() && file.permissions().mode() & 0o004 != 0)
+        .then(|| format!("every user can read the key file {}", text::printable(path)))
+}
+
+/// For a caller that tells of each [`exposure`] itself.
+pub fn do_not_warn() {
+    WARNING.call_once(|| ());
 }

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bertrace_counters::text::printable;
-use bertrace_counters::{Ber, Caveat, Meter, Missing, POLLS_FOR_A_READING, Reading, Settings};
+use bertrace_counters::{
+    Ber, Caveat, Meter, Missing, POLLS_FOR_A_READING, Pattern, Reading, Settings,
+};
 
 use super::{Finding, Level};
 use crate::args::Command;
@@ -39,14 +41,21 @@ fn read(settings: Settings) -> Result<Vec<Reading>, bertrace_counters::Error> {
 }
 
 fn judge(settings: &Settings, readings: &[Reading]) -> Vec<Finding> {
-    let unmatched = settings
+    let is_unmatched =
+        |pattern: &&Pattern| !readings.iter().any(|reading| pattern.matches(&reading.interface));
+    let remedy = "correct the name; `ip link` lists the interfaces";
+    let mut findings: Vec<_> = settings
         .interfaces
         .iter()
-        .filter(|pattern| !readings.iter().any(|reading| pattern.matches(&reading.interface)));
-    let remedy = "correct the name; `ip link` lists the interfaces";
-    let mut findings: Vec<_> = unmatched
+        .filter(is_unmatched)
         .map(|pattern| Finding::problem("interfaces", format!("none matches {pattern}"), remedy))
         .collect();
+    // One file may serve hosts with different interfaces, so this is no problem.
+    let ruled = settings.rules.iter().filter_map(|rule| rule.name.as_ref());
+    findings.extend(ruled.filter(is_unmatched).map(|pattern| {
+        let text = format!("none matches {pattern}, so its [[interface]] table has no effect");
+        Finding::warning("interfaces", text, remedy)
+    }));
     // Interfaces of which the same is to be said share a finding.
     let mut groups = BTreeMap::new();
     for reading in readings.iter().filter(|reading| reading.wanted && reading.interface != "lo") {

@@ -3,8 +3,9 @@
 mod counters;
 mod host;
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
@@ -12,6 +13,7 @@ use serde::Serialize;
 
 use crate::args::{CheckArgs, Command, Role};
 use crate::config::{Call, Config};
+use crate::key;
 use crate::logging::describe;
 use crate::monitor::Plan;
 
@@ -57,10 +59,14 @@ pub fn all(args: &CheckArgs, call: &Call) -> Vec<Finding> {
     };
     // The host can be tested even so, for the default settings.
     let (is_read, roles) = (findings.is_empty(), roles(args, &config));
-    let mut daemons = Vec::new();
+    let (mut daemons, mut keys) = (Vec::new(), BTreeSet::new());
+    key::do_not_warn();
     for &role in &roles {
         match daemon(role, config.path(), args, call) {
-            Ok(daemon) => daemons.push(daemon),
+            Ok((daemon, key_files)) => {
+                daemons.push(daemon);
+                keys.extend(key_files);
+            }
             Err(error) if is_read => findings.push(wrong(error)),
             Err(_) => {}
         }
@@ -78,6 +84,9 @@ pub fn all(args: &CheckArgs, call: &Call) -> Vec<Finding> {
             },
         ));
     }
+    findings.extend(keys.iter().filter_map(|path| key::exposure(path)).map(|text| {
+        Finding::warning("keys", text, "give it the mode 640, and the daemon's group")
+    }));
     let is_router = is_meant(Role::Transit, args, &config);
     if is_read && !is_router && roles.contains(&Role::Transit) {
         findings.push(Finding::warning(
@@ -112,8 +121,13 @@ fn roles(args: &CheckArgs, config: &Config) -> Vec<Role> {
     if roles.is_empty() { vec![Role::Transit, Role::Reflect] } else { roles }
 }
 
-/// The call that would start a daemon, if its settings are valid.
-fn daemon(role: Role, file: Option<&Path>, args: &CheckArgs, own: &Call) -> Result<Call> {
+/// The call that would start a daemon, and its key files, if its settings are valid.
+fn daemon(
+    role: Role,
+    file: Option<&Path>,
+    args: &CheckArgs,
+    own: &Call,
+) -> Result<(Call, Vec<PathBuf>)> {
     ensure!(
         role != Role::Monitor || file.is_some(),
         "the monitor needs a file with [[target]] tables"
@@ -124,6 +138,7 @@ fn daemon(role: Role, file: Option<&Path>, args: &CheckArgs, own: &Call) -> Resu
     line.extend(own.values("interfaces").into_iter().filter(|_| role == Role::Transit));
     let call = Call::new(line)?;
     call.command.validate(&call.config).map_err(|error| call.explain(error))?;
+    let mut keys = Vec::new();
     match &call.command {
         Command::Transit(transit) => {
             // Without a word on the role, the question is only whether the host could be a router.
@@ -132,9 +147,15 @@ fn daemon(role: Role, file: Option<&Path>, args: &CheckArgs, own: &Call) -> Resu
             }
             transit.export.settings()?;
         }
-        Command::Reflect(reflect) => _ = reflect.export.settings()?,
-        Command::Monitor(monitor) => _ = Plan::new(&call.config, monitor.round()?)?,
+        Command::Reflect(reflect) => {
+            reflect.export.settings()?;
+            keys.extend(call.values("key-file").into_iter().map(PathBuf::from));
+        }
+        Command::Monitor(monitor) => {
+            let targets = Plan::new(&call.config, monitor.round()?)?.targets;
+            keys.extend(targets.into_iter().filter_map(|target| target.key_file));
+        }
         _ => {}
     }
-    Ok(call)
+    Ok((call, keys))
 }

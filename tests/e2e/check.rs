@@ -1,5 +1,8 @@
 //! `bertrace check`.
 
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+
 use bertrace_lab::{Lab, Medium};
 use serde_json::Value;
 
@@ -76,6 +79,21 @@ fn each_fault_of_a_host_is_found_and_has_a_remedy() {
         &format!("bertrace check --config {}", config.path().display()),
         &["problem: addresses: `listen` has 2001:db8:77::1", "`metrics` has 192.0.2.77"],
     );
+    let config = file("[[interface]]\nname = 'eth1'\n[[interface]]\nname = 'eht0'\nraise = 1e-9");
+    expect(
+        "r1",
+        &format!("{check} --config {}", config.path().display()),
+        &["warning: interfaces: none matches eht0, so its [[interface]] table"],
+    );
+    let key = file(&"ab".repeat(32));
+    for table in ["[reflect]", "[[target]]\naddress = '::1'"] {
+        let config = file(&format!("{table}\nkey-file = '{}'", key.path().display()));
+        let line = format!("bertrace check --config-only --config {}", config.path().display());
+        for (mode, expected) in [(0o644, &["warning: keys: every user can"][..]), (0o640, &[])] {
+            key.as_file().set_permissions(Permissions::from_mode(mode)).unwrap();
+            expect("r1", &line, expected);
+        }
+    }
     let dir = tempfile::tempdir().unwrap();
     let old = dir.path().join("eth0");
     std::fs::write(&old, "rx_crc_errors: 0\nrx_packets: 1\nrx_bytes: 100").unwrap();
