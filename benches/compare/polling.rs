@@ -10,25 +10,25 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use bertrace_counters::{Driver, Meter, Settings};
 use bertrace_lab::{Lab, Medium, Scenario};
-use nix::time::{ClockId, clock_gettime};
+
+use crate::host::cpu_time;
 
 const INTERFACES: usize = 1000;
 const POLLS: u32 = 8;
 
 /// The share of a core that polling takes. `advance` moves the counters, and is not charged for.
 fn measure(settings: Settings, mut advance: impl FnMut(u32) -> Result<()>) -> Result<f64> {
-    let cpu_time = || clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map(Duration::from);
-    let (mut meter, start, mut used) = (Meter::open(settings)?, Instant::now(), Duration::ZERO);
+    let (mut meter, start, mut used) = (Meter::open(settings)?, Instant::now(), 0.0);
     for poll in 1..=POLLS {
         advance(poll)?;
-        let before = cpu_time()?;
+        let before = cpu_time(None)?;
         ensure!(meter.poll()?.len() >= INTERFACES, "interfaces are missing");
-        used += cpu_time()?.saturating_sub(before);
+        used += cpu_time(None)? - before;
         std::thread::sleep(
             (start + Duration::from_secs(poll.into())).saturating_duration_since(Instant::now()),
         );
     }
-    Ok(used.as_secs_f64() / start.elapsed().as_secs_f64())
+    Ok(used / start.elapsed().as_secs_f64())
 }
 
 fn counts(poll: u32) -> [(&'static str, u64); 4] {

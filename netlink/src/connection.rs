@@ -117,16 +117,8 @@ impl Connection {
         if interrupted { Err(io::ErrorKind::Interrupted.into()) } else { Ok(payloads) }
     }
 
-    /// The type and payload of each message in the next datagram; `None` after `timeout`.
-    pub fn receive(
-        &mut self,
-        timeout: Duration,
-    ) -> io::Result<Option<impl Iterator<Item = (u16, &[u8])>>> {
-        let arrived = self.fill(timeout)?;
-        Ok(arrived.then(|| messages(&self.buffer)))
-    }
-
-    fn fill(&mut self, timeout: Duration) -> io::Result<bool> {
+    /// Reads the next datagram into the buffer, and returns whether one came within `timeout`.
+    pub(crate) fn fill(&mut self, timeout: Duration) -> io::Result<bool> {
         let timeout = PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX);
         loop {
             self.buffer.clear();

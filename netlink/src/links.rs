@@ -178,9 +178,9 @@ impl LinkEvents {
 
     /// Whether a link changed within `timeout`. Lost notices count as a change.
     pub fn wait(&mut self, timeout: Duration) -> io::Result<bool> {
-        match self.0.receive(timeout) {
+        match self.0.fill(timeout) {
             Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => Ok(true),
-            result => result.map(|messages| messages.is_some()),
+            result => result,
         }
     }
 }

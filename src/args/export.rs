@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use bertrace_probe::CollectorSettings;
 use bertrace_transit::ExportSettings;
 use bertrace_wire::ipfix::{self, Element, Elements};
@@ -13,7 +13,7 @@ use bertrace_wire::stamp;
 use clap::{Args, value_parser};
 use ipnet::IpNet;
 
-use super::shared::{DaemonArgs, DomainArgs, duration, prefix};
+use super::shared::{DaemonArgs, DomainArgs, checked_round, duration, prefix};
 use super::target::{Target, address_with_port};
 
 #[derive(Debug, Args)]
@@ -120,12 +120,7 @@ pub struct CollectArgs {
 
 impl CollectArgs {
     pub fn settings(&self) -> Result<CollectorSettings> {
-        let rounds = Duration::from_secs(1)..=Duration::from_hours(1);
-        ensure!(
-            rounds.contains(&self.round),
-            "the round is {:?}, but must be from 1s to 1h",
-            self.round
-        );
+        checked_round(self.round, Duration::from_secs(1))?;
         let mut settings = CollectorSettings::default();
         (settings.allow, settings.wait, settings.port) = (self.allow.clone(), self.wait, self.port);
         (settings.code_points, settings.elements) =

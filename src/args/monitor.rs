@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use clap::Args;
 
-use super::shared::duration;
+use super::shared::{checked_round, duration};
 use super::{CounterArgs, DaemonArgs};
 
 #[derive(Debug, Args)]
@@ -31,12 +31,6 @@ pub struct MonitorArgs {
 
 impl MonitorArgs {
     pub fn round(&self) -> Result<Duration> {
-        let rounds = Duration::from_millis(100)..=Duration::from_hours(1);
-        ensure!(
-            rounds.contains(&self.round),
-            "the round is {:?}, but must be from 100ms to 1h",
-            self.round
-        );
-        Ok(self.round)
+        checked_round(self.round, Duration::from_millis(100))
     }
 }

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use anyhow::{Result, ensure};
 use bertrace_counters::{Pattern, Settings};
 use bertrace_transit::NodeSettings;
 use bertrace_wire::CodePoints;
@@ -24,6 +25,15 @@ pub fn shared_flags() -> clap::Command {
         LogArgs::augment_args,
     ];
     groups.into_iter().fold(clap::Command::new("shared"), |command, add| add(command))
+}
+
+/// The time between two verdicts, if it is from `shortest` to an hour.
+pub fn checked_round(round: Duration, shortest: Duration) -> Result<Duration> {
+    ensure!(
+        (shortest..=Duration::from_hours(1)).contains(&round),
+        "the round is {round:?}, but must be from {shortest:?} to 1h"
+    );
+    Ok(round)
 }
 
 pub fn duration(text: &str) -> Result<Duration, String> {

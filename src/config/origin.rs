@@ -25,10 +25,14 @@ impl Origin {
         Self { path: path.into(), line_ends: text.match_indices('\n').map(|(at, _)| at).collect() }
     }
 
+    /// From 0.
+    fn line_index(&self, span: &Range<usize>) -> usize {
+        self.line_ends.partition_point(|&end| end < span.start)
+    }
+
     /// The file and the line, for a message.
     pub fn place(&self, span: &Range<usize>) -> String {
-        let line = self.line_ends.partition_point(|&end| end < span.start) + 1;
-        format!("{}, line {line}", self.path.display())
+        format!("{}, line {}", self.path.display(), self.line_index(span) + 1)
     }
 
     pub fn error(&self, span: &Range<usize>, problem: &str) -> anyhow::Error {
@@ -66,8 +70,7 @@ impl Origin {
             let mut names = names.split('`').step_by(2);
             return self.unknown_key(names.next().unwrap_or_default(), &span, names);
         }
-        let number = self.line_ends.partition_point(|&end| end < span.start);
-        let line = text.lines().nth(number).unwrap_or_default().trim_ascii();
+        let line = text.lines().nth(self.line_index(&span)).unwrap_or_default().trim_ascii();
         let hint = if line.contains(['\u{201C}', '\u{201D}', '\u{2018}', '\u{2019}']) {
             "; use straight quotes"
         } else if line.contains(['\u{A0}', '\u{202F}']) {

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use bertrace_netlink::unsigned;
 use bertrace_packet::{Letter, socket_address};
 use nix::libc::{self, IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET, c_int};
 
@@ -37,9 +38,8 @@ fn word(data: &[u8], at: usize) -> Option<u32> {
 
 /// Reads a `timespec`, whose two fields have 64 bits, or 32 on some processors.
 fn nanos(data: &[u8]) -> Option<u64> {
-    let field = |octets: &[u8]| bertrace_netlink::unsigned(octets);
     let (seconds, nanos) = data.split_at(data.len() / 2);
-    Some(field(seconds)?.wrapping_mul(1_000_000_000).wrapping_add(field(nanos)?))
+    Some(unsigned(seconds)?.wrapping_mul(1_000_000_000).wrapping_add(unsigned(nanos)?))
 }
 
 /// When a message came.
