@@ -1,17 +1,14 @@
 //! Key files.
 
+use std::collections::BTreeSet;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::sync::Once;
 
 use anyhow::{Context, Result, anyhow};
 use bertrace_counters::text;
 use bertrace_wire::Key;
 
 use crate::logging;
-
-/// Many targets can name one file.
-static WARNING: Once = Once::new();
 
 /// Reads a key in hexadecimal. White space, and lines that start with `#`, do not count.
 pub fn read(path: &Path) -> Result<Key> {
@@ -25,21 +22,20 @@ pub fn read(path: &Path) -> Result<Key> {
         })?;
         anyhow::Ok(Key::new(&secret)?)
     };
-    let key = read().with_context(|| format!("cannot use the key file {}", path.display()))?;
-    if let Some(text) = exposure(path) {
-        WARNING.call_once(|| logging::warn(&text));
-    }
-    Ok(key)
+    read().with_context(|| format!("cannot use the key file {}", path.display()))
 }
 
-/// What to warn of, if the key is no secret on this host.
-pub fn exposure(path: &Path) -> Option<String> {
-    let file = path.metadata().ok()?;
-    (file.is_file() && file.permissions().mode() & 0o004 != 0)
-        .then(|| format!("every user can read the key file {}", text::printable(path)))
+/// A text for each of these key files that is no secret on this host. Many targets can name one.
+pub fn exposures<'a>(paths: impl IntoIterator<Item = &'a Path>) -> Vec<String> {
+    let is_exposed = |path: &&Path| {
+        path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o004 != 0)
+    };
+    let exposed = BTreeSet::from_iter(paths).into_iter().filter(is_exposed);
+    exposed
+        .map(|path| format!("every user can read the key file {}", text::printable(path)))
+        .collect()
 }
 
-/// For a caller that tells of each [`exposure`] itself.
-pub fn do_not_warn() {
-    WARNING.call_once(|| ());
+pub fn warn_of_exposures<'a>(paths: impl IntoIterator<Item = &'a Path>) {
+    exposures(paths).iter().for_each(|text| logging::warn(text));
 }

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::num::{NonZeroU32, NonZeroUsize};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -132,6 +133,10 @@ fn dscps(text: &str) -> Result<u64, String> {
 }
 
 impl ReflectArgs {
+    pub fn key_file(&self) -> Option<&Path> {
+        self.stamp.key_file.as_deref()
+    }
+
     pub fn settings(&self) -> Result<ReflectorSettings> {
         ensure!(
             self.threads.get() <= 64,

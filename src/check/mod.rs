@@ -3,7 +3,6 @@
 mod counters;
 mod host;
 
-use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
@@ -59,8 +58,7 @@ pub fn all(args: &CheckArgs, call: &Call) -> Vec<Finding> {
     };
     // The host can be tested even so, for the default settings.
     let (is_read, roles) = (findings.is_empty(), roles(args, &config));
-    let (mut daemons, mut keys) = (Vec::new(), BTreeSet::new());
-    key::do_not_warn();
+    let (mut daemons, mut keys) = (Vec::new(), Vec::new());
     for &role in &roles {
         match daemon(role, config.path(), args, call) {
             Ok((daemon, key_files)) => {
@@ -84,7 +82,7 @@ pub fn all(args: &CheckArgs, call: &Call) -> Vec<Finding> {
             },
         ));
     }
-    findings.extend(keys.iter().filter_map(|path| key::exposure(path)).map(|text| {
+    findings.extend(key::exposures(keys.iter().map(PathBuf::as_path)).into_iter().map(|text| {
         Finding::warning("keys", text, "give it the mode 640, and the daemon's group")
     }));
     let is_router = is_meant(Role::Transit, args, &config);
@@ -149,11 +147,10 @@ fn daemon(
         }
         Command::Reflect(reflect) => {
             reflect.export.settings()?;
-            keys.extend(call.values("key-file").into_iter().map(PathBuf::from));
+            keys.extend(reflect.key_file().map(PathBuf::from));
         }
         Command::Monitor(monitor) => {
-            let targets = Plan::new(&call.config, monitor.round()?)?.targets;
-            keys.extend(targets.into_iter().filter_map(|target| target.key_file));
+            keys.extend(Plan::new(&call.config, monitor.round()?)?.key_files().map(PathBuf::from));
         }
         _ => {}
     }

@@ -16,6 +16,7 @@ use serde_json::{Value, json};
 
 use crate::args::{Command, MonitorArgs, Role};
 use crate::config::Call;
+use crate::key;
 use crate::metrics::{self, Endpoint};
 use crate::monitor::{Fleet, News, Plan, Schedule, Target};
 use crate::names::Names;
@@ -40,7 +41,9 @@ struct Books<'a> {
 
 fn settings(call: &Call, round: Duration) -> Result<Settings> {
     let Command::Monitor(args) = &call.command else { bail!("the call is not of monitor") };
-    Ok((Plan::new(&call.config, round)?, args.counters.settings(&[], &call.config)))
+    let plan = Plan::new(&call.config, round)?;
+    key::warn_of_exposures(plan.key_files());
+    Ok((plan, args.counters.settings(&[], &call.config)))
 }
 
 pub fn run(args: &MonitorArgs, call: &Call) -> Result<ExitCode> {
@@ -49,7 +52,7 @@ pub fn run(args: &MonitorArgs, call: &Call) -> Result<ExitCode> {
     let (plan, counters) = settings(call, round)?;
     let endpoint = Endpoint::bind(args.daemon.metrics, metrics::MONITOR_PORT)?;
     let mut files = call.files();
-    files.extend(plan.targets.iter().filter_map(|target| target.key_file.clone()));
+    files.extend(plan.key_files().map(Into::into));
     files.dedup();
     privileges::keep(&[Capability::CAP_NET_RAW], &files);
     let (watcher, has_probed) = (&Watcher::start(counters)?, &AtomicBool::new(false));

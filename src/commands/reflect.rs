@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 
 use crate::args::{Command, ReflectArgs, Role};
 use crate::config::Call;
+use crate::key;
 use crate::metrics::{self, Endpoint};
 use crate::privileges::{self, Capability};
 use crate::service::{LATENCY, Service, Status};
@@ -26,6 +27,7 @@ struct Settings {
 fn settings(call: &Call) -> Result<Settings> {
     let Command::Reflect(args) = &call.command else { bail!("the call is not of reflect") };
     let (reflector, counters) = (args.settings()?, args.counters.settings(&[], &call.config));
+    key::warn_of_exposures(args.key_file());
     for name in reflector.member_ids.keys().filter(|name| if_nametoindex(name.as_str()).is_err()) {
         tracing::warn!("there is no interface {} yet", printable(name));
     }

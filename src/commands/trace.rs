@@ -16,6 +16,7 @@ use crossbeam::channel::{Receiver, bounded};
 use crate::args::{CounterArgs, TraceArgs};
 use crate::config::Config;
 use crate::history::History;
+use crate::key;
 use crate::logging::tell;
 use crate::names::{self, Names};
 use crate::privileges::{self, Capability};
@@ -99,6 +100,7 @@ pub fn run(args: &TraceArgs, config: &Config) -> Result<ExitCode> {
     } else {
         DEFAULT_COUNT
     }))?;
+    key::warn_of_exposures(args.probes.key_file());
     let route = args.probes.route(&args.target).map_err(|error| match args.target.name() {
         Some(name)
             if error.is::<std::io::Error>()

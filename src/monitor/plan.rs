@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -27,7 +27,7 @@ pub struct Target {
     pub host: Option<String>,
     pub route: Route,
     pub settings: SenderSettings,
-    pub key_file: Option<PathBuf>,
+    key_file: Option<PathBuf>,
     /// What the settings were made of: flags, and the key file as of this time.
     made_of: (Vec<OsString>, Option<SystemTime>),
 }
@@ -75,6 +75,11 @@ impl Plan {
             targets.push(target);
         }
         Ok(Self { targets, nodes: config.nodes.clone() })
+    }
+
+    /// One for each target that has a key.
+    pub fn key_files(&self) -> impl Iterator<Item = &Path> {
+        self.targets.iter().filter_map(|target| target.key_file.as_deref())
     }
 }
 

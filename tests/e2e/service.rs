@@ -141,3 +141,27 @@ fn status_shows_the_engine_the_readings_the_alarms_and_the_counts() {
     assert_eq!(seen, ["tlvs-filled", "trace-filled"].into());
     assert_eq!(stop(&mut lab, "r1", Signal::SIGTERM).matches("alarm raised").count(), 1);
 }
+
+#[test]
+fn each_key_that_every_user_can_read_gets_one_warning() {
+    let (lab, keys) =
+        (start(&scenario("routers = 0", "auto"), Medium::Veth), [key_file(), key_file()]);
+    let [first, second] = keys.each_ref().map(|key| {
+        key.as_file().set_permissions(PermissionsExt::from_mode(0o644)).unwrap();
+        key.path().display().to_string()
+    });
+    let warnings = |log: &str| {
+        [&first, &second].map(|key| log.matches(&format!("can read the key file {key}")).count())
+    };
+    let target =
+        |(port, key)| format!("[[target]]\naddress = '[::1]:{port}'\nkey-file = '{key}'\n");
+    let targets = file(&[(1, &first), (2, &second), (3, &first)].map(target).concat());
+    for (args, expected) in [
+        (format!("monitor {}", targets.path().display()), [1, 1]),
+        (format!("reflect --key-file {first}"), [1, 0]),
+    ] {
+        assert_eq!(warnings(&daemon(&lab, "sender", &format!("bertrace {args}")).log()), expected);
+    }
+    let output = trace_output(&lab, &format!("--key-file {second} -c 1 --timeout 100ms"));
+    assert_eq!(warnings(&output.stderr), [0, 1]);
+}
