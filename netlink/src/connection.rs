@@ -29,6 +29,8 @@ pub enum Protocol {
     Generic,
     /// nftables and the packet queue.
     Netfilter,
+    /// IPsec.
+    Xfrm,
 }
 
 /// A socket in the network namespace of the thread that opened it.
@@ -52,6 +54,7 @@ impl Connection {
             Protocol::Route => protocols::NETLINK_ROUTE,
             Protocol::Generic => protocols::NETLINK_GENERIC,
             Protocol::Netfilter => protocols::NETLINK_NETFILTER,
+            Protocol::Xfrm => protocols::NETLINK_XFRM,
         })?;
         socket.bind_auto()?;
         Ok(Self { socket, sequence: 0, buffer: Vec::with_capacity(BUFFER_LEN) })

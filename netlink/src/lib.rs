@@ -9,9 +9,11 @@ mod connection;
 mod first_hop;
 mod generic;
 mod if_index;
+mod ipsec;
 mod links;
 mod message;
 mod neighbours;
+mod route_events;
 mod routes;
 mod tunnels;
 
@@ -21,8 +23,10 @@ pub use first_hop::{
 };
 pub use generic::Family;
 pub use if_index::IfIndex;
+pub use ipsec::security_associations;
 pub use links::{Link, LinkEvents, LinkIoam, LinkStats, LinkType, links};
 pub use message::{Message, attribute, attributes, flags, unsigned};
 pub use neighbours::{NextHop, next_hop};
+pub use route_events::RouteEvents;
 pub use routes::{Forwarding, ReceivedFlow, forwarding, has_own_route, pushes_label};
 pub use tunnels::TunnelEnds;

@@ -381,6 +381,18 @@ fn assert_traced_probes_arrive(lab: &Lab) {
     }
 }
 
+/// Sends a datagram that is no probe, with room for three entries in its trace, and says how many it has got.
+fn entries_in_other_traffic(lab: &Lab) -> u64 {
+    let mut decode = spawn(lab, "reflector", "bertrace decode -i eth0 --json -c 1");
+    decode.wait_for("Capturing", PATIENCE).unwrap();
+    let header = format!("00060100312e000000001809c0080000{}01020000", "00".repeat(36));
+    let target = lab.node("reflector").unwrap().address(Family::Ipv6);
+    let to = format!("UDP6:[{target}]:9,sockopt-listen=41:54:x{header}");
+    run(lab, "sender", &format!("socat -u OPEN:/dev/zero,readbytes=64 {to}"));
+    let packets = json_lines(&decode.wait(PATIENCE).unwrap().stdout);
+    3 - packets[0]["ip"][0]["hop_by_hop"][0]["remaining_len"].as_u64().unwrap() / 3
+}
+
 fn all_traffic_arrives(engine: &str, shapes: impl Iterator<Item = Shape>) {
     let mut scenario = scenario("without-bertrace = ['r2']", engine);
     // Polling would keep the guest busy.
@@ -416,6 +428,12 @@ fn all_traffic_arrives(engine: &str, shapes: impl Iterator<Item = Shape>) {
                 netfilter,
                 &expected(shape, Family::Ipv6, engine),
             );
+        }
+        if engine == "ebpf" && shape == Shape::LeakingVrfs {
+            assert_eq!(entries_in_other_traffic(&lab), 3);
+        } else if engine == "ebpf" && shape == Shape::Tunnel(Tunnel::Ipsec) {
+            // The daemons have been running since before the host had IPsec.
+            wait_until("the tunnel's end makes no entry", || entries_in_other_traffic(&lab) == 0);
         }
         assert_any_name_works(&lab, shape, engine, &mut middle);
         shape.remove(&lab);

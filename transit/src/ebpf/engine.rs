@@ -15,6 +15,7 @@ use bertrace_wire::Side;
 use super::attachment::{Attachment, Placement, attach_type};
 use super::clock::KernelClock;
 use super::errors;
+use super::ipsec::IpsecWatch;
 use super::programs::{Programs, program_name};
 use crate::bypass::Bypass;
 use crate::engine::{Engine, EngineConfig, Hook};
@@ -38,6 +39,7 @@ pub(crate) struct EbpfEngine {
     attached: HashMap<IfIndex, Interface>,
     programs: Programs,
     hook: Hook,
+    ipsec: IpsecWatch,
     /// The interfaces that this round of checks has yet to reach.
     unchecked: Vec<IfIndex>,
 }
@@ -52,6 +54,7 @@ impl EbpfEngine {
             attached: HashMap::new(),
             programs: Programs::load(config)?,
             hook: resolve_hook(hook),
+            ipsec: IpsecWatch::open(),
             unchecked: Vec::new(),
         };
         let mut problems = engine.follow(interfaces);
@@ -78,6 +81,7 @@ impl EbpfEngine {
         let to_check =
             self.unchecked.split_off(self.unchecked.len().saturating_sub(CHECKS_PER_UPDATE));
 
+        self.programs.may_decrypt = self.ipsec.may_decrypt();
         let mut problems = Vec::new();
         // If this fails, so does storing the real interfaces.
         let _ = self.programs.set_interface(interfaces.tunnel_end(), clock);

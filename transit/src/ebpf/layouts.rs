@@ -72,6 +72,7 @@ pub mod interface_flag {
     pub const HANDS_FRAMES_UP: u32 = 8;
     pub const IS_BRIDGE_PORT: u32 = 16;
     pub const IS_TUNNEL: u32 = 32;
+    pub const MAY_DECRYPT: u32 = 64;
 }
 
 /// `struct page_set` in `records.h`.

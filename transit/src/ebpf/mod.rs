@@ -7,6 +7,7 @@ mod clsact;
 mod engine;
 mod errors;
 mod export_maps;
+mod ipsec;
 mod layouts;
 mod port_slots;
 mod programs;

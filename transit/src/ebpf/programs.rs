@@ -65,6 +65,8 @@ pub(crate) struct Programs {
     packet_counts: PerCpuArray<MapData, u64>,
     /// The kernel empties this map when it is closed.
     writers: ProgramArray<MapData>,
+    /// A change takes effect with the next [`Programs::set_interface`].
+    pub may_decrypt: bool,
 }
 
 impl Programs {
@@ -111,6 +113,7 @@ impl Programs {
             port_slots: PortSlots::new(take_map(&mut object, "PORTS")?),
             packet_counts: take_map(&mut object, "PACKET_COUNTS")?,
             writers: take_map(&mut object, "WRITERS")?,
+            may_decrypt: true,
             object,
         };
         for (slot, name) in (0..).zip(WRITERS) {
@@ -191,7 +194,7 @@ impl Programs {
             expires: clock.expires,
             // An offset of 0 marks an unused element of `low_interfaces`.
             clock_offset: clock.offset.max(1),
-            flags: flags_of(entry),
+            flags: flags_of(entry, self.may_decrypt),
             node_id: node_ids.short.unwrap_or(UNKNOWN_NODE_ID).0,
             id: state.ids.interface.unwrap_or(u16::MAX).into(),
             ioam_ber: state.ioam_ber,
@@ -279,7 +282,7 @@ fn tlv_roles(types: &CodePoints) -> [u8; TLV_TYPES] {
     roles
 }
 
-fn flags_of(InterfaceEntry { place, state, .. }: &InterfaceEntry) -> u32 {
+fn flags_of(InterfaceEntry { place, state, .. }: &InterfaceEntry, may_decrypt: bool) -> u32 {
     let flags = [
         (interface_flag::IS_SELECTED, place.is_selected),
         (interface_flag::IS_WATCHED, place.is_watched),
@@ -287,6 +290,7 @@ fn flags_of(InterfaceEntry { place, state, .. }: &InterfaceEntry) -> u32 {
         (interface_flag::HANDS_FRAMES_UP, place.hands_frames_up()),
         (interface_flag::IS_BRIDGE_PORT, place.master == Some(Layer::Bridge)),
         (interface_flag::IS_TUNNEL, state.is_tunnel),
+        (interface_flag::MAY_DECRYPT, may_decrypt),
     ];
     flags.into_iter().filter(|&(_, is_set)| is_set).map(|(flag, _)| flag).sum()
 }

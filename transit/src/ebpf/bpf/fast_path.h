@@ -83,3 +83,19 @@ static __always_inline struct trace as_usual(const struct trace *trace)
 	usual.is_incremental = false;
 	return usual;
 }
+
+#define TIMESTAMP_BITS TRACE_BITS(SECONDS, FRACTION)
+
+/* The next most common traces differ from the usual one by a timestamp, or by being incremental. */
+static __always_inline bool is_nearly_usual(const struct trace *trace)
+{
+	return (trace->type & ~TIMESTAMP_BITS) == USUAL_TYPE;
+}
+
+static __always_inline struct trace as_nearly_usual(const struct trace *trace)
+{
+	struct trace usual = *trace;
+
+	usual.type = USUAL_TYPE | masked(trace->type, TIMESTAMP_BITS);
+	return usual;
+}

@@ -227,8 +227,8 @@ __noinline int count_wrong_bits(struct __sk_buff *skb, struct padding *padding)
 	return wrong;
 }
 
-/* Returns the number of wrong bits. */
-static __always_inline __u32 padding_errors(struct __sk_buff *skb, struct padding *padding)
+/* Returns the number of wrong bits. As a global function, its loops are verified only once. */
+__noinline int padding_errors(struct __sk_buff *skb, struct padding *padding)
 {
-	return is_intact(skb, padding) ? 0 : count_wrong_bits(skb, padding);
+	return !padding || is_intact(skb, padding) ? 0 : count_wrong_bits(skb, padding);
 }

@@ -82,6 +82,7 @@ enum interface_flag {
 	HANDS_FRAMES_UP = 8,
 	IS_BRIDGE_PORT = 16,
 	IS_TUNNEL = 32,
+	MAY_DECRYPT = 64, /* The host has had an IPsec security association. */
 };
 
 /* The index of what stands for the ingress interface where a tunnel has no device. */

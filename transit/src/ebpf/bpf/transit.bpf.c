@@ -268,6 +268,10 @@ int bertrace_fast(struct __sk_buff *skb)
 		const struct trace usual = as_usual(&trace);
 
 		fill_lone_trace(skb, front, device, egress, &usual);
+	} else if (is_nearly_usual(&trace)) {
+		const struct trace nearly_usual = as_nearly_usual(&trace);
+
+		fill_lone_trace(skb, front, device, egress, &nearly_usual);
 	} else {
 		fill_lone_trace(skb, front, device, egress, &trace);
 	}
@@ -287,10 +291,14 @@ int bertrace_arrive(struct __sk_buff *skb)
 		return CONTINUE;
 	}
 	const struct interface *device = watched_ingress(skb);
-	if (device && kind == TRACED_ONLY)
-		climb_ip(skb, device, front->ip[7], front->next_header);
-	else if (device)
+	if (!device)
+		return CONTINUE;
+	if (kind != TRACED_ONLY)
 		climb(skb, device, 0, true);
+	else if (device->flags & MAY_DECRYPT)
+		climb_ip(skb, device, front->ip[7], front->next_header);
+	else
+		climb(skb, device, front->ip[7], is_ip_in_ip(front->next_header));
 	return CONTINUE;
 }
 
