@@ -28,6 +28,7 @@ struct Port {
     estimator: PortEstimator,
     /// The added source that served it in the last poll.
     added_source: Option<AddedSourceId>,
+    had_file: bool,
     log: DebugLog,
 }
 
@@ -145,11 +146,14 @@ impl CounterReader {
             return Port {
                 estimator,
                 added_source: interface.added_source,
+                had_file: interface.has_file,
                 log: DebugLog::default(),
             };
         };
         port.estimator.rename(&self.settings, &interface.name);
-        if port.added_source != interface.added_source {
+        // Another source has other totals, and another clock.
+        if port.added_source != interface.added_source || port.had_file != interface.has_file {
+            port.had_file = interface.has_file;
             port.added_source = interface.added_source;
             port.estimator.reconfigure(&self.settings, true);
         }

@@ -62,6 +62,7 @@ impl Files {
         for interface in interfaces.iter_mut() {
             if files.remove(&interface.name) || earlier.contains(&interface.name) {
                 interface.stacking = Stacking::Port;
+                interface.has_file = true;
                 self.served.insert(interface.name.clone());
             }
         }
@@ -77,7 +78,11 @@ impl Files {
         extra.sort();
         extra.truncate(MAX_EXTRA_FILES);
         self.served.extend(extra.iter().cloned());
-        interfaces.extend(extra.into_iter().map(|name| Interface { name, ..Interface::default() }));
+        interfaces.extend(extra.into_iter().map(|name| Interface {
+            name,
+            has_file: true,
+            ..Interface::default()
+        }));
         Ok(())
     }
 

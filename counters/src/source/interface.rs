@@ -29,6 +29,8 @@ pub(crate) struct Interface {
     pub stacking: Stacking,
     /// The added source that has its counters, if one does.
     pub added_source: Option<AddedSourceId>,
+    /// Whether its counters come from the counters directory.
+    pub has_file: bool,
     /// Whether the kernel says that it has carrier.
     pub has_carrier: Option<bool>,
     /// The kernel's count of how often the carrier came or went.

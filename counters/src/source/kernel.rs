@@ -108,6 +108,7 @@ pub(super) fn interfaces(links: &[Link]) -> Vec<Interface> {
             index: Some(IfIndex(link.index)),
             stacking: stacking(link),
             added_source: None,
+            has_file: false,
             has_carrier: Some(link.running),
             carrier_changes: link.carrier_changes,
         })

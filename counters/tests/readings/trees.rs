@@ -3,6 +3,7 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 use std::path::PathBuf;
+use std::time::{Duration, UNIX_EPOCH};
 
 use bertrace_counters::{Caveat, CounterReader, Duplex, Missing, Reading, Settings, Source};
 use tempfile::TempDir;
@@ -217,4 +218,31 @@ fn procfs_in_old_and_new_syntax_gives_an_upper_bound() {
     assert_eq!((ber.source, ber.caveat), (Source::Procfs, Some(Caveat::AtMost)));
     assert!(delivered(find(&readings, "eth0:1")).is_bound() && readings[3].delivered.is_ok());
     assert!(readings[2].delivered.clone().unwrap_err().to_string().contains("line 5"));
+}
+
+#[test]
+fn the_totals_of_a_file_that_comes_late_are_not_compared_with_the_kernels() {
+    let mut sysfs = Sysfs::new(&[]);
+    let dir = TempDir::new().unwrap();
+    let mut settings = sysfs.reader.settings().clone();
+    settings.counters_dir = Some(dir.path().into());
+    sysfs.reader = CounterReader::open(settings).unwrap();
+    sysfs.set("eth0/speed", 10_000);
+    sysfs.run(1..=3, &[("eth0", 0)]);
+    for step in 1..=5_u64 {
+        let packets = 1_000_000_000 + 100_000 * step;
+        let bytes = 1250 * packets;
+        let text =
+            format!("speed: 10000\nrx_packets: {packets}\nrx_bytes: {bytes}\nrx_crc_errors: 9000");
+        let path = dir.path().join("eth0");
+        fs::write(&path, text).unwrap();
+        let written = UNIX_EPOCH + Duration::from_secs(1_700_000_000 + step);
+        fs::File::open(&path).unwrap().set_modified(written).unwrap();
+        let readings = sysfs.reader.poll().unwrap();
+        let reading = find(&readings, "eth0");
+        assert!(!reading.anomalous() && reading.crc_drops.unwrap_or(0) == 0, "{reading:?}");
+        if step == 5 {
+            assert_close(reading.utilisation[0].unwrap(), 0.1, 0.01);
+        }
+    }
 }
