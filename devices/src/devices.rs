@@ -8,7 +8,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bertrace_counters::{Missing, Settings};
-use bertrace_wire::lldp;
 use crossbeam::channel::{Sender, bounded};
 use parking_lot::RwLock;
 
@@ -89,16 +88,6 @@ impl Devices {
     /// The device of an agent that a rule names.
     pub fn by_agent(&self, agent: SocketAddr) -> Answer<Arc<Device>> {
         self.registry.read().by_agent(agent)
-    }
-
-    /// The one known device with this LLDP chassis ID.
-    pub fn by_chassis(&self, id: &lldp::Id) -> Option<Arc<Device>> {
-        self.registry.read().by_chassis(id)
-    }
-
-    /// The one known device with this system name, in upper or lower case.
-    pub fn by_name(&self, name: &[u8]) -> Option<Arc<Device>> {
-        self.registry.read().by_name(name)
     }
 
     /// All known devices, by their agents' addresses. One that has stopped answering stays known.

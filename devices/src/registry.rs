@@ -8,11 +8,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bertrace_counters::Settings;
-use bertrace_wire::lldp;
 
 use crate::agent::Agent;
 use crate::answer::Answer;
-use crate::device::{Device, only};
+use crate::device::Device;
 use crate::problem::Problem;
 use crate::rule::{DeviceRule, Scope, is_local};
 
@@ -61,7 +60,6 @@ pub struct Registry {
     starting: HashSet<SocketAddr>,
     named: Index<IpAddr>,
     addresses: Index<IpAddr>,
-    chassis: Index<lldp::Id>,
     names: Index<Vec<u8>>,
 }
 
@@ -156,13 +154,7 @@ impl Registry {
                 self.addresses.set(address, device.agent, is_known);
             }
         }
-        if let Some(chassis) = &device.chassis {
-            self.chassis.set(chassis.clone(), device.agent, is_known);
-        }
         self.names.set(device.name.to_ascii_lowercase(), device.agent, is_known);
-        if !device.lldp_name.is_empty() {
-            self.names.set(device.lldp_name.to_ascii_lowercase(), device.agent, is_known);
-        }
     }
 
     /// The device of an agent. Asking keeps the agent from being forgotten.
@@ -213,16 +205,6 @@ impl Registry {
         }
         self.agents.entry(address).or_insert_with(|| Arc::new(Agent::new(address, rule.clone())));
         self.by_agent(address)
-    }
-
-    pub fn by_chassis(&self, id: &lldp::Id) -> Option<Arc<Device>> {
-        self.by_agent(*only(self.chassis.get(id))?).known()
-    }
-
-    pub fn by_name(&self, name: &[u8]) -> Option<Arc<Device>> {
-        let agent =
-            only(self.names.get(&name.to_ascii_lowercase())).filter(|_| !name.is_empty())?;
-        self.by_agent(*agent).known()
     }
 
     /// Whether a known device has this address on a port.

@@ -244,6 +244,8 @@ fn describe_wire(wire: &WireSpec) -> Vec<String> {
     for phase in &schedule.phases {
         let when = match (phase.length, schedule.every) {
             (Some(length), Some(every)) => format!("for {length:?} in every {every:?}"),
+            (Some(length), None) if start.is_zero() => format!("for the first {length:?}"),
+            (None, _) if start.is_zero() => "from the start".into(),
             (Some(length), None) => format!("for {length:?}, after {start:?}"),
             (None, _) => format!("for good, after {start:?}"),
         };

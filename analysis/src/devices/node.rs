@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use super::fabric::HostPort;
 use super::lookup::{DeviceIndex, PortOf};
+use crate::identity::neighbour::ExpectedNeighbour;
 use crate::report::{Hop, HopSource, Neighbour, Port};
 
 /// One port of a node, with all that can identify the two.
@@ -38,6 +39,15 @@ impl<'a> Side<'a> {
     /// Whether the node can be told from a switch beside it, by its name or as a device.
     pub fn is_recognisable(&self) -> bool {
         self.device.is_some() || self.node_name.is_some() || self.mac().is_some()
+    }
+
+    pub fn as_neighbour(&self) -> ExpectedNeighbour<'a> {
+        ExpectedNeighbour {
+            name: self.node_name,
+            address: self.address,
+            port_name: self.port_name,
+            mac: self.mac(),
+        }
     }
 
     pub fn to_host_port(self) -> HostPort<'a> {

@@ -10,8 +10,6 @@ use super::lookup::PortOf;
 use super::node::Side;
 use super::source::Answer;
 use super::survey::{FarEnd, Survey};
-use crate::report::Neighbour;
-use crate::report::neighbour::{host_part, is_mac, is_same_text};
 
 /// The most switches that are followed from one end of a hop.
 const MAX_SWITCHES: usize = 16;
@@ -137,9 +135,9 @@ fn is_switch(survey: &Survey, end: &FarEnd, peer: &Side, is_heard_by_both: bool)
         return !is_routed
             && !is_peer
             && !may_be_peer
-            && (is_heard_by_both || !has_mac_of(heard, peer));
+            && (is_heard_by_both || !peer.as_neighbour().has_mac_of(heard));
     }
-    if !is_heard_by_both && is_node(heard, peer) {
+    if !is_heard_by_both && peer.as_neighbour().is(heard) {
         return false;
     }
     if heard.bridges != Some(false) {
@@ -148,32 +146,6 @@ fn is_switch(survey: &Survey, end: &FarEnd, peer: &Side, is_heard_by_both: bool)
     let says_it_bridges =
         heard.bridges == Some(true) && (peer.is_recognisable() || heard.routes != Some(true));
     is_heard_by_both || says_it_bridges || (end.is_configured && peer.is_recognisable())
-}
-
-fn has_mac_of(heard: &Neighbour, side: &Side) -> bool {
-    side.mac()
-        .is_some_and(|mac| [&heard.port, &heard.chassis].into_iter().flatten().any(|id| id == mac))
-}
-
-/// Whether `heard` is the node of `side`. Where that is in doubt it is not, since a switch that is
-/// overlooked can make a bad path `clean`.
-fn is_node(heard: &Neighbour, side: &Side) -> bool {
-    let has_name =
-        heard.name.as_deref().zip(side.node_name).is_some_and(|(one, other)| {
-            host_part(one) == host_part(other) || is_same_text(one, other)
-        });
-    let has_address = side.address.is_some_and(|address| heard.addresses.contains(&address));
-    let is_port_name = |name: &Option<String>| name.is_some() && name.as_deref() == side.port_name;
-    if has_mac_of(heard, side) || has_address {
-        true
-    } else if side.mac().is_some() && heard.port.as_deref().is_some_and(is_mac) {
-        // Another MAC address speaks against it, but lldpd gives a bond's member the one from its label.
-        has_name && is_port_name(&heard.port_description)
-    } else {
-        // Ports on both sides of a switch can have one name, so that counts only where nothing else can.
-        has_name
-            || (side.node_name.is_none() && heard.routes == Some(true) && is_port_name(&heard.port))
-    }
 }
 
 /// A switch on a walk, with the port by which the walk has entered it and the one by which it leaves.
@@ -300,7 +272,8 @@ impl<'a> Search<'a, '_> {
         let leads_to_switch = |cord: &Cord| {
             let heard = &cord.far.heard_as;
             let is_goal = self.goal.is_some_and(|goal| goal.station == Some(cord.far.station));
-            let is_an_end = is_node(heard, self.sought) || is_node(heard, self.origin);
+            let is_an_end =
+                [self.sought, self.origin].iter().any(|end| end.as_neighbour().is(heard));
             is_goal
                 || self.survey.device(cord.far.station).is_some()
                 || (heard.bridges != Some(false) && !is_an_end)

@@ -7,10 +7,11 @@
 //! - A node ID or a host name that several routers have says nothing, and is not used.
 //!
 //! [`node`] applies these rules while packets come in, [`flows`] when several flows are joined into
-//! paths, and [`link`] to the paths of a report.
+//! paths, [`link`] to the paths of a report, and [`neighbour`] to what their ports hear by LLDP.
 
 pub(crate) mod flows;
 pub(crate) mod link;
+pub(crate) mod neighbour;
 pub(crate) mod node;
 
 pub use link::LinkKey;

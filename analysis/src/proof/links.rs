@@ -89,17 +89,12 @@ pub(super) struct Ports(BTreeMap<PortKey, PortWatch>);
 
 impl Ports {
     pub fn watch(&mut self, report: &Report, flows: &[LoadTally], now: Duration) {
-        let has_loss = flows.iter().any(|flow| flow.all().lost > 0);
+        let lost = flows.iter().map(|flow| flow.all().lost).sum();
         for link in report.links() {
             let key = PortKey::of(&link);
             if self.0.len() < MAX_PORTS || self.0.contains_key(&key) {
                 let silence_s = report.elapsed_s.unwrap_or(0.0) - link.path().last_seen_s();
-                self.0.entry(key).or_default().add(
-                    link.hop(),
-                    silence_s < CURRENT_S,
-                    has_loss,
-                    now,
-                );
+                self.0.entry(key).or_default().add(link.hop(), silence_s < CURRENT_S, lost, now);
             }
         }
     }

@@ -10,6 +10,8 @@ use crate::report::{Ber, BerKind, Hop, HopSource, Missing};
 /// A port reports an error this much later at most, with the usual polls and caches. So the other
 /// traffic of this long is not credited to it.
 const REPORTING_LAG: Duration = Duration::from_secs(5);
+/// In that time, a port with an alarm is believed only for this many errors for each packet that was lost.
+const ERRORS_PER_LOSS: u64 = 2;
 
 /// By how much a counter has risen. Its readings can come out of order, and it can fall.
 #[derive(Debug, Clone, Copy, Default)]
@@ -50,36 +52,28 @@ pub(super) struct PortWatch {
 }
 
 impl PortWatch {
-    /// `is_current` says that replies still bring the port's readings, and `has_loss` that the load has
-    /// lost packets.
-    pub fn add(&mut self, hop: &Hop, is_current: bool, has_loss: bool, now: Duration) {
+    /// `is_current` says that replies still bring the port's readings, and `lost` how many packets the
+    /// load has lost.
+    pub fn add(&mut self, hop: &Hop, is_current: bool, lost: u64, now: Duration) {
         let first_seen = *self.first_seen.get_or_insert(now);
         let since_last = now.saturating_sub(self.last_seen.max(first_seen));
         self.last_seen = now;
         self.had_alarm |= hop.anomalous;
-        if hop.source == HopSource::Snmp {
+        let is_of_device = hop.source == HopSource::Snmp;
+        if is_of_device && self.history.floor.is_none() && hop.is_measured() {
             // The sender has watched the port only since the proof began, so all its errors are new.
-            if self.history.floor.is_none() && hop.is_measured() {
-                self.history.add(0);
-            }
-        } else if self.had_alarm && !has_loss && now < first_seen + REPORTING_LAG {
-            // The port may still be reporting its last errors from before a repair.
+            self.history.add(0);
+        }
+        self.count_errors(hop);
+        // The port may still be reporting its last errors from before a repair. New ones cost the load packets.
+        let may_be_old = self.had_alarm && !is_of_device && now < first_seen + REPORTING_LAG;
+        if may_be_old && self.errors() > lost.saturating_mul(ERRORS_PER_LOSS) {
             self.history = Rise::default();
             self.drops = Rise::default();
-        }
-        let port = hop.ingress_port.as_ref();
-        if let Some(errors) = port.and_then(|port| port.history?.errors_day) {
-            self.history.add(errors);
-        }
-        let is_clean =
-            hop.missing == Some(Missing::Idle) || reading(hop).is_some_and(|ber| ber.bound);
-        self.was_clean |= is_clean;
-        // The values take turns in the probes, so the count can be older than a clean reading.
-        if let Some(drops) = if is_clean { Some(0) } else { hop.crc_drops } {
-            self.drops.add(drops);
+            self.count_errors(hop);
         }
 
-        let speed_mbps = port.and_then(|port| port.speed_mbps);
+        let speed_mbps = hop.ingress_port.as_ref().and_then(|port| port.speed_mbps);
         if let Some((ber, speed_mbps)) = reading(hop).zip(speed_mbps).filter(|_| is_current) {
             // FEC checks the line even while that is idle.
             let load = if ber.kind == BerKind::PostFec { Some(1.0) } else { hop.utilisation };
@@ -88,6 +82,19 @@ impl PortWatch {
             if now > first_seen + REPORTING_LAG {
                 self.settled_bits += bits;
             }
+        }
+    }
+
+    fn count_errors(&mut self, hop: &Hop) {
+        if let Some(errors) = hop.ingress_port.as_ref().and_then(|port| port.history?.errors_day) {
+            self.history.add(errors);
+        }
+        let is_clean =
+            hop.missing == Some(Missing::Idle) || reading(hop).is_some_and(|ber| ber.bound);
+        self.was_clean |= is_clean;
+        // The values take turns in the probes, so the count can be older than a clean reading.
+        if let Some(drops) = if is_clean { Some(0) } else { hop.crc_drops } {
+            self.drops.add(drops);
         }
     }
 

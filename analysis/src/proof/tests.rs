@@ -161,7 +161,34 @@ fn an_old_alarm_gets_its_chance_to_clear_and_stands_if_it_does_not() {
         });
         assert_eq!(report.verdict, verdict);
         assert_eq!(ending(&report).2.cleared_alarm, verdict == Verdict::Clean);
+        let cell = crate::fields::proof_ber_cell(&report.paths[0].forward[0]).unwrap();
+        assert_eq!(cell == "5.0e-8 earlier", verdict == Verdict::BadLink, "{cell}");
         let steps: Vec<_> = report.suspects.iter().flat_map(|one| &one.next_step_code).collect();
         assert!(steps.iter().all(|step| step.as_str() == "prove-to-clear"));
     }
+}
+
+#[test]
+fn a_device_port_is_watched_from_the_start_so_its_first_errors_count() {
+    let report = prove(|second| {
+        let errors = 500 * second.min(3);
+        let hop = Hop { source: HopSource::Snmp, anomalous: second > 0, ..port(errors, 1e8) };
+        (if second == 0 { without_counters() } else { hop }, batch(1e8, 0, 0, BITS))
+    });
+    let (outcome, seconds, link) = ending(&report);
+    assert_eq!((outcome, link.errors), (ProofOutcome::LinkNamed, 500 * seconds.min(3)));
+}
+
+#[test]
+fn two_lost_packets_do_not_make_the_late_count_of_old_errors_new() {
+    let report = prove(|second| {
+        let mut hop = Hop { anomalous: true, ..port(if second == 0 { 150 } else { 182 }, 1e9) };
+        if second >= 40 {
+            hop.alarm_cleared = true;
+            hop.latest_ber = port(0, 4e9).ber;
+        }
+        (hop, batch(1e8, 0, if second == 1 { 2 } else { 0 }, BITS))
+    });
+    let (outcome, _, link) = ending(&report);
+    assert_eq!((outcome, link.errors), (ProofOutcome::Proven, 0));
 }

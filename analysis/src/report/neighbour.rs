@@ -60,10 +60,22 @@ impl From<&lldp::Neighbour> for Neighbour {
 /// An ID as a report has it.
 pub fn id_text(id: &lldp::Id) -> Option<String> {
     match id {
-        lldp::Id::Mac(mac) => Some(mac.map(|byte| format!("{byte:02x}")).join(":")),
+        lldp::Id::Mac(mac) => Some(mac_text(*mac)),
         lldp::Id::Address(address) => Some(address.to_string()),
         lldp::Id::Other(bytes) => text(bytes),
     }
+}
+
+/// A monitor writes thousands of these a second, for which `format!` is too slow.
+fn mac_text(mac: [u8; 6]) -> String {
+    const DIGITS: &[u8; 16] = b"0123456789abcdef";
+    let mut text = String::with_capacity(3 * mac.len());
+    for byte in mac {
+        text.extend([byte >> 4, byte & 0xF].map(|digit| char::from(DIGITS[usize::from(digit)])));
+        text.push(':');
+    }
+    text.pop();
+    text
 }
 
 /// A name from outside as a report has it. Some devices pad their names with zeros.

@@ -45,8 +45,8 @@ fn an_inventory_has_addresses_stacks_and_the_spanning_tree() {
         device.ports.iter().filter(|(_, port)| port.is_blocked).map(|(&index, _)| index).collect();
     assert_eq!(blocked, [3, 4, 10]);
     assert_eq!(devices.by_address(ip("192.0.2.1")), Answer::Known(device.clone()));
-    assert_eq!(devices.by_name(b"SW1"), Some(device.clone()));
-    assert_eq!(devices.by_chassis(&Id::Mac([2, 0, 0, 0, 1, b'1'])), Some(device));
+    assert_eq!(device.name, b"sw1");
+    assert_eq!(device.chassis, Some(Id::Mac([2, 0, 0, 0, 1, b'1'])));
 }
 
 #[test]

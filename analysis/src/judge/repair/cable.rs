@@ -1,7 +1,7 @@
 //! The two ports of a link, and whether one cable joins them.
 
+use crate::identity::neighbour::ExpectedNeighbour;
 use crate::link::{Link, LinkEnd, LinkEnds, NodeName};
-use crate::report::neighbour::{host_part, is_same_text};
 use crate::report::{Hop, Neighbour, Optics, Port};
 use crate::sentences::repair::Doubt;
 
@@ -29,20 +29,13 @@ impl<'a> End<'a> {
     }
 
     fn can_be(&self, neighbour: &Neighbour) -> bool {
-        let mac = self.port.and_then(|port| port.mac.as_ref());
-        let address = self.row.and_then(|row| row.address);
-        if mac.is_some()
-            && [&neighbour.chassis, &neighbour.port].iter().any(|id| id.as_ref() == mac)
-            || address.is_some_and(|address| neighbour.addresses.contains(&address))
-        {
-            return true;
-        }
-        match (self.name.node, &neighbour.name) {
-            (NodeName::Name(own), Some(heard)) => {
-                is_same_text(heard, own) || host_part(heard) == host_part(own)
-            }
-            _ => mac.is_none() && neighbour.bridges != Some(true),
-        }
+        let expected = ExpectedNeighbour {
+            name: if let NodeName::Name(name) = self.name.node { Some(name) } else { None },
+            address: self.row.and_then(|row| row.address),
+            port_name: self.name.interface,
+            mac: self.port.and_then(|port| port.mac.as_deref()),
+        };
+        expected.can_be(neighbour)
     }
 }
 

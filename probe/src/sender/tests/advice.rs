@@ -100,7 +100,7 @@ fn too_little_evidence_says_how_much_more_is_needed() {
         steps,
         [
             "Trace again with -c 55.",
-            "If that is above the node's threshold, about 5e9 bits on the link will raise the alarm: 5 s at 1 Gb/s. `--prove 6e-10` sends them."
+            "If that is above the node's threshold, about 5e9 bits on the link will raise the alarm: 5 s at 1 Gb/s. With a reflector at the far end, `--prove 6e-10` sends them."
         ]
     );
 }
