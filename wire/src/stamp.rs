@@ -179,7 +179,8 @@ impl Reply {
 
 /// A copy of an unauthenticated packet of TWAMP Light, filled up to a base packet with zeros.
 pub fn extended(short: &[u8]) -> [u8; Mode::Unauthenticated.base_len()] {
-    std::array::from_fn(|at| short.get(at).copied().unwrap_or(0))
+    let padded = || std::array::from_fn(|at| short.get(at).copied().unwrap_or(0));
+    short.first_chunk().copied().unwrap_or_else(padded)
 }
 
 /// Whether this is the payload of a datagram with which a sender finds a router's address.

@@ -67,7 +67,9 @@ pub struct ErrorEstimate(pub u16);
 impl ErrorEstimate {
     /// The smallest estimate that is not under `error_nanos`.
     pub fn new(synchronised: bool, format: TimeFormat, error_nanos: u64) -> Self {
-        let ticks = (u128::from(error_nanos) << FRACTION_BITS).div_ceil(NANOS.into()).max(1);
+        let fraction = ((error_nanos % NANOS) << FRACTION_BITS).div_ceil(NANOS);
+        let ticks =
+            ((u128::from(error_nanos / NANOS) << FRACTION_BITS) + u128::from(fraction)).max(1);
         // The least scale at which the multiplier fits eight bits.
         let scale = ticks.ilog2().saturating_sub(MULTIPLIER_BITS - 1);
         let overflows = ticks > u128::from(MAX_MULTIPLIER) << scale;

@@ -100,7 +100,7 @@ impl GsoBatch {
         let is_alike = self.key == Some(key)
             && self.merged.traffic_class == datagram.traffic_class
             && self.merged.flow_label == datagram.flow_label
-            && self.merged.hop_by_hop == datagram.hop_by_hop;
+            && is_same_header(&self.merged.hop_by_hop, &datagram.hop_by_hop);
         if is_alike {
             self.merged.payload.extend_from_slice(&datagram.payload);
         }
@@ -126,4 +126,9 @@ impl GsoBatch {
         }
         self.merged.payload.clear();
     }
+}
+
+/// `memcmp` with AVX-512 takes over 100 ns for vectors that have no memory, so those are not given to it.
+fn is_same_header(one: &[u8], other: &[u8]) -> bool {
+    if one.is_empty() { other.is_empty() } else { one == other }
 }

@@ -4,10 +4,10 @@
 //! |---|---|
 //! | `trace`, `prober`, `test_session`, `route`, `uplink` | The sending end: one trace, many tests, one test, its route, and whether its probes can leave |
 //! | `prove`, `test_load` | One test with load, and that load on its sockets |
-//! | `server`, `listen`, `responder`, `shared`, `counts`, `request_log` | The reflecting end: its addresses, its threads, what they share, and what they log |
+//! | `server`, `listen`, `listener`, `responder`, `shared`, `counts`, `request_log` | The reflecting end: its addresses, its threads, what they share, and what they log |
 //! | `ecmp`, `reply_exits`, `vrf`, `tables` | Equal-cost uplinks at each end, VRFs, and questions to the routing tables |
 //! | `socket`, `checksum`, `control` | A UDP port, its two sockets, and their control messages |
-//! | `rx`, `tx`, `gso`, `member` | Reading in order; sending singly, in batches, or by one LAG member |
+//! | `wait`, `rx`, `tx`, `gso`, `member` | Waiting, and reading in order; sending singly, in batches, or by one LAG member |
 //! | `clock`, `sys` | The host's clocks, and system calls that `nix` lacks |
 
 mod checksum;
@@ -17,6 +17,7 @@ mod counts;
 mod ecmp;
 mod gso;
 mod listen;
+mod listener;
 pub(crate) mod member;
 mod prober;
 mod prove;
@@ -37,6 +38,7 @@ mod trace;
 mod tx;
 mod uplink;
 mod vrf;
+mod wait;
 
 pub use counts::ServerCounts;
 pub use prober::{Prober, TestId};

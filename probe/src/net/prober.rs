@@ -4,6 +4,7 @@
 mod load;
 
 use std::cmp::Reverse;
+use std::collections::binary_heap::PeekMut;
 use std::collections::{BinaryHeap, HashMap};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -22,6 +23,7 @@ use super::socket::{self, Event, Socket};
 use super::tables::RoutingTables;
 use super::test_session::TestSession;
 use super::tx::{Refused, TxPort};
+use super::wait::Waiter;
 use crate::clock::{ClockQuality, Now};
 use crate::datagram::Outgoing;
 use crate::error::Error;
@@ -85,6 +87,7 @@ pub struct Prober {
     clock: Clock,
     quality: ClockQuality,
     probe: Outgoing,
+    waiter: Waiter,
     rx: RxBuffers,
     tables: RoutingTables,
 }
@@ -108,6 +111,7 @@ impl Prober {
             quality: clock.poll_quality().unwrap_or_default(),
             clock,
             probe: Outgoing::default(),
+            waiter: Waiter::default(),
             rx: RxBuffers::new(),
             tables: RoutingTables::default(),
         }
@@ -229,7 +233,7 @@ impl Prober {
     pub fn start_round(&mut self, id: TestId) {
         let now = self.clock.now();
         if let Some(test) = self.tests.get_mut(&id) {
-            test.start_round(now);
+            test.start_round(&mut self.tables, now);
         }
     }
 
@@ -238,7 +242,7 @@ impl Prober {
         let Some(test) = self.tests.get_mut(&id) else { return };
         test.senders.iter_mut().for_each(Sender::ask_for_filler);
         for (flow, queued) in test.next_polls.clone().into_iter().enumerate() {
-            self.poll_flow(id, flow, queued, self.clock.now());
+            self.poll_flow_early(id, flow, queued);
         }
     }
 
@@ -295,33 +299,42 @@ impl Prober {
             if due > now.elapsed {
                 break;
             }
-            self.timers.pop();
-            if self.tests.get(&id).is_some_and(|test| test.next_polls[flow] == Some(due)) {
-                has_ended_a_flow |= !self.poll_flow(id, flow, None, now);
+            let counts = self.tests.get(&id).is_some_and(|test| test.next_polls[flow] == Some(due));
+            let next = if counts { self.poll_flow(id, flow, now) } else { None };
+            has_ended_a_flow |= counts && next.is_none();
+            // Moving a timer costs less than taking it out and putting it in again.
+            let Some(mut first) = self.timers.peek_mut() else { break };
+            match next {
+                Some(due) => first.0.due = due,
+                None => drop(PeekMut::pop(first)),
             }
         }
         has_ended_a_flow
     }
 
-    /// Returns whether the flow goes on. `queued` is the time of its timer, if it still has one.
-    fn poll_flow(&mut self, id: TestId, flow: usize, queued: Option<Duration>, now: Now) -> bool {
-        let position = self.tests.get(&id).and_then(|test| self.position(test, flow));
-        let Some(position) = position else { return false };
-        let Some(test) = self.tests.get_mut(&id) else { return false };
+    /// Polls a flow before its timer is due. `queued` is the time of that, if it still has one.
+    fn poll_flow_early(&mut self, id: TestId, flow: usize, queued: Option<Duration>) {
+        let next = self.poll_flow(id, flow, self.clock.now());
+        if let Some(due) = next.filter(|_| next != queued) {
+            self.timers.push(Reverse(Timer { due, test: id, flow }));
+        }
+    }
+
+    /// Returns when the flow is next to be polled, if it goes on.
+    fn poll_flow(&mut self, id: TestId, flow: usize, now: Now) -> Option<Duration> {
+        let position = self.position(self.tests.get(&id)?, flow)?;
+        let test = self.tests.get_mut(&id)?;
         let tx = &mut self.ports[position].tx;
         match test.poll_flow(flow, tx, &mut self.tables, &mut self.probe, now) {
             Ok(next) => test.next_polls[flow] = next,
             Err(error) => test.fail(error),
         }
-        let Some(due) = test.next_polls[flow] else { return false };
-        if queued != Some(due) {
-            self.timers.push(Reverse(Timer { due, test: id, flow }));
-        }
-        true
+        test.next_polls[flow]
     }
 
     fn read(&mut self, wait: Duration) -> io::Result<()> {
-        let flags = socket::wait(self.ports.iter().flat_map(|port| port.tx.socket.fds()), wait)?;
+        let flags =
+            self.waiter.wait(self.ports.iter().flat_map(|port| port.tx.socket.fds()), wait)?;
         for (position, ready) in socket::readiness(&flags).enumerate() {
             self.rx.begin(ready);
             while self.receive(position)? {}
@@ -355,6 +368,9 @@ impl Prober {
         };
         let now = self.clock.now();
         if test.take_load(flow, &event, now) {
+            if let Event::Load { payloads, .. } = event {
+                self.waiter.add_load(payloads.len());
+            }
             return Ok(true);
         }
         if let Err(error) = test.handle(flow, &event, device, now) {
@@ -363,7 +379,7 @@ impl Prober {
         // The flow may have something to send now, or nothing left to wait for.
         let queued = test.next_polls[flow];
         if !matches!(event, Event::Sent { .. }) && queued.is_some_and(|due| due > now.elapsed) {
-            self.poll_flow(id, flow, queued, self.clock.now());
+            self.poll_flow_early(id, flow, queued);
             self.ports[position].tx.flush();
         }
         Ok(true)

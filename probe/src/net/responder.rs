@@ -8,22 +8,22 @@ mod load;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use bertrace_netlink::IfIndex;
 use bertrace_node::{InterfaceState, InterfaceWatcher, Interfaces};
-use bertrace_packet::{Frame, Neighbour, Selection, Tap};
+use bertrace_packet::{Frame, Neighbour};
 use bertrace_wire::stamp::Request;
 use bertrace_wire::{Endpoints, tlv};
 use nix::net::if_::if_indextoname;
-use parking_lot::Mutex;
 
 use super::checksum::Checksum;
 use super::clock::Clock;
 use super::gso::GsoBatch;
+use super::listener::{Listener, tap_selection};
 use super::member;
 use super::reply_exits::{Ports, ReplyExits, Steering, TestKey};
 use super::reply_path::{OwnAddresses, SameLink};
@@ -32,47 +32,10 @@ use super::rx::RxBuffers;
 use super::shared::Shared;
 use super::socket::{self, Event, FDS_PER_PORT, STOP_LATENCY, Socket};
 use super::vrf::Vrf;
+use super::wait::Waiter;
 use crate::datagram::{Datagram, Outgoing};
 use crate::protection::mode_of;
-use crate::reflector::{Answered, Disclosure, Ignored, Reflector, ReflectorSettings};
-
-/// The tap of one address, which all threads use.
-#[derive(Debug)]
-pub(super) struct SharedTap {
-    tap: Mutex<Tap>,
-    /// A copy of the tap's descriptor, to wait for without the lock.
-    fd: OwnedFd,
-}
-
-impl SharedTap {
-    pub fn open(is_ipv6: bool, selection: Selection) -> io::Result<Self> {
-        let tap = Tap::open(is_ipv6, selection)?;
-        let fd = tap.as_fd().try_clone_to_owned()?;
-        Ok(Self { tap: Mutex::new(tap), fd })
-    }
-}
-
-/// What one thread has of one address.
-#[derive(Debug)]
-pub(super) struct Listener {
-    pub socket: Socket,
-    /// `None` is the table that the process itself runs in.
-    pub vrf: Option<Vrf>,
-    pub tap: Option<Arc<SharedTap>>,
-    /// The requests that the tap sees.
-    pub selection: Selection,
-}
-
-impl Listener {
-    /// The frame in which `request` came, if the tap has seen it.
-    fn frame_of(&self, request: &Datagram) -> Option<Frame> {
-        let shared = self.tap.as_ref()?;
-        if !self.selection.matches(request.payload) {
-            return None;
-        }
-        shared.tap.lock().find(request.source, request.payload)
-    }
-}
+use crate::reflector::{Answered, Ignored, Reflector, ReflectorSettings};
 
 /// The ways by which the reply to one request can leave.
 #[derive(Debug, Clone, Copy)]
@@ -94,6 +57,7 @@ pub(super) struct Responder {
     settings: Arc<ReflectorSettings>,
     reflector: Reflector,
     clock: Clock,
+    waiter: Waiter,
     /// This thread's share of the count of sessions.
     sessions: u64,
     reply: Outgoing,
@@ -114,6 +78,7 @@ impl Responder {
             settings,
             reflector,
             clock,
+            waiter: Waiter::default(),
             sessions: 0,
             reply: Outgoing::default(),
             batch: GsoBatch::default(),
@@ -134,7 +99,8 @@ impl Responder {
         let is_first_thread = self.thread == 0;
         let sockets = listeners.iter().flat_map(|listener| listener.socket.fds());
         let taps = listeners.iter().filter_map(|listener| Some(listener.tap.as_ref()?.fd.as_fd()));
-        let flags = socket::wait(sockets.chain(taps.filter(|_| is_first_thread)), STOP_LATENCY)?;
+        let flags =
+            self.waiter.wait(sockets.chain(taps.filter(|_| is_first_thread)), STOP_LATENCY)?;
         let (socket_flags, tap_flags) = flags.split_at(FDS_PER_PORT * listeners.len());
         let has_frames = tap_flags.iter().any(|flags| !flags.is_empty());
 
@@ -445,26 +411,6 @@ fn count(
     } else {
         tracing::trace!("cannot reply to {peer}: {cause}");
     }
-}
-
-/// The requests whose frame is needed. A host with a LAG, a bridge or a VRF needs every frame, to
-/// learn the port.
-pub(super) fn tap_selection(
-    settings: &ReflectorSettings,
-    local: SocketAddr,
-    has_hidden_ports: bool,
-) -> Selection {
-    if has_hidden_ports {
-        return Selection::Port(local.port());
-    }
-    let mut types = vec![tlv::MICRO_SESSION, tlv::RETURN_PATH];
-    if settings.discloses(Disclosure::Mac) {
-        types.push(tlv::LOCATION);
-    }
-    if settings.discloses(Disclosure::IpHeader) {
-        types.push(settings.node.code_points.fixed_header);
-    }
-    Selection::Tlvs(local.port(), mode_of(settings.authentication.as_ref()), types)
 }
 
 /// The interface that a reply from a link-local address must leave by, or else [`IfIndex::NONE`].

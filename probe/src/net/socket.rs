@@ -15,7 +15,7 @@ use bertrace_packet::{PayloadPrefix, ReceivedMessage, payload_prefix, steer_data
 use bertrace_wire::hbh_tlv::INITIAL_TTL;
 use nix::errno::Errno;
 use nix::libc;
-use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::poll::PollFlags;
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, MsgHdr, Type};
 
@@ -411,21 +411,7 @@ fn any_address(is_ipv6: bool) -> SocketAddr {
     if is_ipv6 { (Ipv6Addr::UNSPECIFIED, 0).into() } else { (Ipv4Addr::UNSPECIFIED, 0).into() }
 }
 
-/// Waits up to `timeout` until any of `fds` has something, and says what each has.
-pub(super) fn wait<'a>(
-    fds: impl Iterator<Item = BorrowedFd<'a>>,
-    timeout: Duration,
-) -> io::Result<Vec<PollFlags>> {
-    let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
-    match ppoll(&mut fds, Some(timeout.into()), None) {
-        Ok(_) | Err(Errno::EINTR) => {
-            Ok(fds.iter().map(|fd| fd.revents().unwrap_or(PollFlags::empty())).collect())
-        }
-        Err(errno) => Err(errno.into()),
-    }
-}
-
-/// Groups, port by port, what [`wait`] has said of the descriptors from [`Socket::fds`].
+/// Groups, port by port, what a wait has said of the descriptors from [`Socket::fds`].
 pub(super) fn readiness(flags: &[PollFlags]) -> impl Iterator<Item = PerChecksum<PollFlags>> {
     flags.as_chunks::<FDS_PER_PORT>().0.iter().map(|&[present, zero]| PerChecksum { present, zero })
 }

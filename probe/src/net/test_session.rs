@@ -1,5 +1,7 @@
 //! One test of a [`Prober`](super::Prober): its flows, and how their packets come and go.
 
+mod micro_session;
+
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -7,16 +9,14 @@ use std::time::Duration;
 use bertrace_analysis::sentences::HostFault;
 use bertrace_netlink::IfIndex;
 use bertrace_node::{ExportBuffer, Interfaces, unix_nanos};
-use bertrace_packet::{Injector, Neighbour};
 use bertrace_wire::Endpoints;
 use bertrace_wire::altmark::AltMark;
-use bertrace_wire::values::MicroSession;
+use micro_session::Member;
 use nix::errno::Errno;
 
 use super::clock::Clock;
 use super::ecmp::Exit;
 use super::gso::load_capacity;
-use super::member;
 use super::route::{Route, host_fault, network_failure};
 use super::socket::{Event, SendingEnds, Socket, may_send_hop_by_hop};
 use super::tables::RoutingTables;
@@ -38,18 +38,6 @@ const SEND_TRIES: usize = 8;
 const MAX_STAGGER: Duration = Duration::from_secs(1);
 /// The smallest MTU of IPv4. An old router reports an MTU of 0.
 const MIN_MTU: u32 = 68;
-
-/// What is needed to send by one LAG member.
-#[derive(Debug)]
-struct Member {
-    injector: Injector,
-    name: String,
-    /// `None` until it has been looked up, and again after each change of the host's network.
-    neighbour: Option<Neighbour>,
-    id: u16,
-    /// Whether a tap names it as the device of a frame. For a VLAN, a tap names the port under that.
-    is_lowest_device: bool,
-}
 
 #[derive(Debug)]
 #[allow(clippy::struct_excessive_bools)]
@@ -403,14 +391,13 @@ impl TestSession {
         self.failure = Some(error);
     }
 
-    pub fn start_round(&mut self, now: Now) {
+    pub fn start_round(&mut self, tables: &mut RoutingTables, now: Now) {
         if self.vrf != IfIndex::NONE && self.route.vrf().is_ok_and(|vrf| vrf != self.vrf) {
             // Its sockets get nothing any longer, so it has to be added anew.
             return self.fail(Error::Setting("the VRF of the test has been replaced".into()));
         }
-        // The host's routes and addresses may have changed.
         if let Some(uplink) = &mut self.uplink {
-            uplink.look_up_again();
+            uplink.start_round(tables);
         }
         let now = self.own_time(now);
         for sender in &mut self.senders {
@@ -426,69 +413,4 @@ fn with_retries(mut send: impl FnMut() -> io::Result<()>) -> io::Result<()> {
         }
     }
     send()
-}
-
-impl Member {
-    /// Opens the member, and gives `settings` the sender's Micro-session ID if they lack one.
-    fn open(
-        name: &str,
-        route: &Route,
-        settings: &mut SenderSettings,
-        interfaces: &Interfaces,
-    ) -> Result<Self, Error> {
-        let refused = |cause| Error::Socket {
-            action: format!("use the LAG member {name:?} (it needs root or CAP_NET_RAW)"),
-            cause,
-        };
-        let injector = Injector::open().map_err(refused)?;
-        let device = route.check_member(name, interfaces)?;
-        let ids = settings.micro_session.get_or_insert(MicroSession { sender: 0, reflector: 0 });
-        if ids.sender == 0 {
-            ids.sender = member::default_id(device);
-        }
-        let is_stacked = |kind: &str| ["vlan", "macvlan", "ipvlan", "bond", "team"].contains(&kind);
-        let is_lowest_device = !interfaces
-            .links()
-            .any(|link| link.index == device.0 && link.kind.as_deref().is_some_and(is_stacked));
-        Ok(Self { injector, name: name.into(), neighbour: None, id: ids.sender, is_lowest_device })
-    }
-
-    /// Whether a reply that a tap saw on `device`, and IP on `interface`, came by another link.
-    fn is_other(&self, device: IfIndex, interface: IfIndex) -> bool {
-        let Some(neighbour) = self.neighbour else { return false };
-        self.is_lowest_device && ![device, interface].contains(&IfIndex(neighbour.device))
-    }
-
-    /// Sends the datagrams of `len` bytes that `batch` holds, and returns how many the host has taken.
-    fn send_each(
-        &mut self,
-        route: &Route,
-        batch: &Outgoing,
-        len: usize,
-        ends: Endpoints<SocketAddr>,
-    ) -> usize {
-        let mut one = Outgoing {
-            hop_by_hop: batch.hop_by_hop.clone(),
-            traffic_class: batch.traffic_class,
-            zero_checksum: batch.zero_checksum,
-            ..Outgoing::default()
-        };
-        let is_sent = |payload: &&[u8]| {
-            (*payload).clone_into(&mut one.payload);
-            self.send(route, &one, ends).is_ok()
-        };
-        batch.payload.chunks(len).take_while(is_sent).count()
-    }
-
-    fn send(
-        &mut self,
-        route: &Route,
-        probe: &Outgoing,
-        ends: Endpoints<SocketAddr>,
-    ) -> Result<(), HostFault> {
-        let neighbour = self.neighbour.map_or_else(|| route.neighbour(&self.name), Ok)?;
-        let result = member::send(&self.injector, probe, ends, neighbour);
-        self.neighbour = result.is_ok().then_some(neighbour);
-        result.map_err(|cause| host_fault(&cause))
-    }
 }

@@ -26,6 +26,8 @@ const LAST_LOOKUP_INTERVAL: Duration = Duration::from_secs(2);
 const MULTIPATH_INTERVAL: Duration = Duration::from_millis(250);
 /// The neighbour costs less to look up, and is asked for before each probe, but at most this often.
 const NEIGHBOUR_INTERVAL: Duration = Duration::from_millis(1);
+/// The kernel does not announce a redirect or a path's new MTU, so a route is trusted for only so many rounds.
+const ROUNDS_PER_LOOKUP: u8 = 10;
 
 #[derive(Debug)]
 pub(super) struct Uplink {
@@ -54,6 +56,9 @@ pub(super) struct Uplink {
     next_lookup: Option<Duration>,
     lookup_interval: Duration,
     next_neighbour_check: Duration,
+    /// The [`RoutingTables::version`] at the start of the last round.
+    tables_version: Option<u64>,
+    rounds_since_lookup: u8,
 }
 
 impl Uplink {
@@ -75,6 +80,8 @@ impl Uplink {
             next_lookup: None,
             lookup_interval: FIRST_LOOKUP_INTERVAL,
             next_neighbour_check: Duration::ZERO,
+            tables_version: None,
+            rounds_since_lookup: 0,
         }
     }
 
@@ -105,6 +112,17 @@ impl Uplink {
     pub fn add_reply(&mut self) {
         self.unanswered_since = None;
         self.lookup_interval = FIRST_LOOKUP_INTERVAL;
+    }
+
+    /// The host's routes and addresses may have changed since the last round.
+    pub fn start_round(&mut self, tables: &mut RoutingTables) {
+        let version = tables.version();
+        let has_changed = self.tables_version.replace(version) != Some(version);
+        self.rounds_since_lookup += 1;
+        if has_changed || self.rounds_since_lookup >= ROUNDS_PER_LOOKUP {
+            self.rounds_since_lookup = 0;
+            self.look_up_again();
+        }
     }
 
     /// Makes the next [`Uplink::check`] ask the kernel.

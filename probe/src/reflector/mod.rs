@@ -76,8 +76,9 @@ pub struct Reflector {
     sessions: Sessions,
     /// The newest replies that have a ticket.
     tickets: VecDeque<TicketedReply>,
-    /// The TLVs of the request in hand. They are kept here only to reuse their memory.
+    /// The TLVs and the Hop-by-Hop header of the request in hand. They are kept here only to reuse their memory.
     tlvs: Vec<Tlv>,
+    header: Vec<u8>,
 }
 
 impl Reflector {
@@ -100,6 +101,7 @@ impl Reflector {
             sessions: Sessions::new(settings.max_sessions, settings.session_timeout),
             tickets: VecDeque::new(),
             tlvs: Vec::new(),
+            header: Vec::new(),
             settings,
         }
     }
@@ -342,8 +344,9 @@ impl Reflector {
                 times,
             );
         }
-        let mut header = request.hop_by_hop.to_vec();
-        let shape = self.node.fill_final_trace(&mut header, request.ttl, ingress, request.received);
+        request.hop_by_hop.clone_into(&mut self.header);
+        let shape =
+            self.node.fill_final_trace(&mut self.header, request.ttl, ingress, request.received);
         if settings.discloses(Disclosure::ExtensionHeaders) {
             hop_by_hop::write(reply, request.hop_by_hop, shape.as_ref(), code_points, now);
         }
@@ -351,7 +354,7 @@ impl Reflector {
         let mut answerer = TlvAnswerer {
             settings,
             request,
-            hop_by_hop: &header,
+            hop_by_hop: &self.header,
             has_grown: shape.is_some_and(|shape| shape.allocation == Allocation::Incremental),
             later_headers: request.later_headers,
             ip_header: request.ip_header,

@@ -39,9 +39,8 @@ impl Sender {
         {
             quotes.end_search(beyond);
         }
-        let has_replies = self.knows_hop_counts && !self.silence.is_searching;
         if self.reads_quotes()
-            && has_replies
+            && self.has_replies()
             && self.exploration.is_none()
             && (has_more || self.evidence.quotes.is_none())
         {

@@ -85,8 +85,7 @@ impl Sender {
 
     pub(super) fn poll_paced_search(&mut self, now: Duration) -> Option<u8> {
         self.paced_search.deadline()?;
-        let has_replies = self.knows_hop_counts && !self.silence.is_searching;
-        let routers = has_replies.then(|| self.hop_counts.forward - 1);
+        let routers = self.has_replies().then(|| self.hop_counts.forward - 1);
         self.paced_search.poll(now, self.time_for_icmp(), routers)
     }
 

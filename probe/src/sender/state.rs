@@ -211,6 +211,11 @@ impl Sender {
         self.egress = egress;
     }
 
+    /// Whether replies have shown the path's length, and have not stopped since.
+    pub(super) fn has_replies(&self) -> bool {
+        self.knows_hop_counts && !self.silence.is_searching
+    }
+
     /// The time within which replies have come so far.
     pub(super) fn usual_reply_time(&self) -> Option<Duration> {
         let longest = self.evidence.longest_round_trip()?;

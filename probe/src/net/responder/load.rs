@@ -55,6 +55,7 @@ impl Responder {
                 continue;
             }
             has_answered = true;
+            self.waiter.add_load(payload.len());
             if may_merge {
                 if self.batch.add_load(ends, own_ways.egress, &self.reply) {
                     continue;
