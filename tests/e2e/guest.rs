@@ -16,14 +16,25 @@ pub fn in_guest(body: impl FnOnce()) {
     let thread = std::thread::current();
     let test = format!("\"{}\" --exact {} --nocapture", program.display(), thread.name().unwrap());
     // The guest's two NICs are joined to each other alone, so nothing that it sends can leave it.
+    // The emulator is slow with the processor's features that are turned off here. With random addresses it
+    // would translate each program anew whenever that starts.
+    let options =
+        "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests norandmaps init_on_alloc=0";
     let output = command(
-        "timeout 900 qemu-system-x86_64 -accel tcg -cpu max -m 1024 -nodefaults -display none -no-reboot -serial stdio
+        "timeout 900 qemu-system-x86_64 -accel tcg -cpu max,la57=off,smap=off,erms=off
+         -m 1024 -nodefaults -display none -no-reboot -serial stdio
          -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap
          -netdev hubport,id=a,hubid=0 -device e1000,netdev=a,romfile=
          -netdev hubport,id=b,hubid=0 -device e1000,netdev=b,romfile=",
     )
-    .args(["-kernel", &format!("{GUEST}/vmlinuz"), "-initrd", &format!("{GUEST}/initrd"), "-append"])
-    .arg(format!("console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests -- \"{GUEST}\" {test}"))
+    .args([
+        "-kernel",
+        &format!("{GUEST}/vmlinuz"),
+        "-initrd",
+        &format!("{GUEST}/initrd"),
+        "-append",
+    ])
+    .arg(format!("{options} -- \"{GUEST}\" {test}"))
     .stdin(Stdio::null())
     .output()
     .unwrap();

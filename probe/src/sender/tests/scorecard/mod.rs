@@ -34,14 +34,30 @@ struct Score {
     falsely_clean: u32,
 }
 
+/// Each network with its seed and its report, in no fixed order. Two threads trace them.
+fn traced_cases() -> impl Iterator<Item = (u64, Case, Report)> {
+    let (done, cases) = std::sync::mpsc::sync_channel(2);
+    let threads = [0, 1].map(|first| {
+        let done = done.clone();
+        std::thread::spawn(move || {
+            for seed in (first..NETWORKS).step_by(2) {
+                let mut case = Case::random(seed);
+                let report = case.trace();
+                done.send((seed, case, report)).unwrap();
+            }
+        })
+    });
+    // A thread that has panicked must fail the test.
+    let joined = threads.into_iter().filter_map(|thread| thread.join().map(|()| None).unwrap());
+    cases.into_iter().chain(joined)
+}
+
 #[test]
 fn no_healthy_link_is_named_and_no_fault_that_has_shown_is_called_clean() {
     let mut card = BTreeMap::<Kind, Score>::new();
     let mut mistakes = Vec::new();
     let mut links = 0;
-    for seed in 0..NETWORKS {
-        let mut case = Case::random(seed);
-        let report = case.trace();
+    for (seed, case, report) in traced_cases() {
         let mut found = case.placed_losses(&report);
         for suspect in &report.suspects {
             match case.faults_named(&report, suspect) {
