@@ -1,6 +1,7 @@
 //! A host that cannot send, or whose own network changes. No link is to be charged for either.
 
 use bertrace_lab::{Lab, Medium, Process};
+use bertrace_netlink::RouteEvents;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
@@ -323,4 +324,22 @@ fn a_router_a_reflector_and_an_exporter_go_on_when_their_link_is_made_anew(engin
     wait_until("the collector has records", || {
         number(&status(&lab, "sender", "collect")["inputs"]["used"]) > 0.0
     });
+}
+
+#[test]
+fn each_kind_of_change_to_the_way_out_is_announced_and_a_flood_of_them_ends() {
+    let lab = start(&scenario(PLAIN_ROUTER, "ebpf"), Medium::Veth);
+    let mut events = lab.node("sender").unwrap().run(RouteEvents::open).unwrap().unwrap();
+    let flood = (0..2000).map(|number| format!("route add 2001:db8:f::{number}/128 dev eth0"));
+    for change in [
+        "route add 198.18.99.0/24 dev eth0",
+        &flood.collect::<Vec<_>>().join(";"),
+        "route add 2001:db8:99::/64 dev eth0",
+        "address add 198.18.98.1/32 dev eth0",
+        "link set eth0 mtu 1400",
+    ] {
+        wait_until("the notices have ended", || !events.has_changed());
+        ip(&lab, "sender", change);
+        assert!(events.has_changed(), "{change}");
+    }
 }

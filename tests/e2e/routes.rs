@@ -79,6 +79,8 @@ fn only_the_bad_branch_of_equal_cost_paths_is_named(engine: &str) {
                     .insert(label);
             }
         }
+        // A flow that has been silent for a second also asks whether traceroute's port gets further.
+        labels.retain(|&(_, port), _| port != 33434);
         assert!(
             labels.len() == 8
                 && labels.values().all(|label| label.len() == 1 && !label.contains(&Some(0))),
